@@ -1,0 +1,39 @@
+"""Whether to sketch, and how large. `benchmarks/fit_cost_model.py` measures the constants.
+
+The choice depends on the shape and k alone, never on a clock, the thread count or where the data
+lives, so that one seed gives one selection.
+"""
+
+import math
+
+# The time that one candidate costs (gather, pivot, scan), over that of one column of the sketch
+# (clear, merge, pivot, scan).
+_CANDIDATE_COST = 1.0
+
+# Sketching has a fixed cost, which it repays from about this many entries times pivots.
+_BREAK_EVEN_WORK = 2**23
+
+# Beyond this many entries in a dense sketch, a sparse matrix is better pivoted on directly.
+_LARGEST_SKETCH_OF_SPARSE = 2**24
+
+
+def sketch_size(n: int, k: int, sparsity: int = 1) -> int:
+    """Minimise the cost of size + p columns, where p is about n k sparsity / size."""
+    k = max(k, 1)
+    return max(min(round(math.sqrt(_CANDIDATE_COST * n * k * sparsity)), n), k, sparsity)
+
+
+def leader_count(n: int, k: int) -> int:
+    """Return how many of the longest columns join the candidates.
+
+    They are the columns that pivoted QR favours, and they bound the scores of all the others.
+    """
+    return max(min(sketch_size(n, k) // 2, n // 16), 1)
+
+
+def sketch_pays(d: int, n: int, k: int, is_sparse: bool = False) -> bool:
+    """Tell whether sketch and candidates together are much smaller than the matrix."""
+    size = sketch_size(n, k)
+    if is_sparse and d * size > _LARGEST_SKETCH_OF_SPARSE:
+        return False
+    return n >= 4 * d and n >= 8 * size and d * n * k >= _BREAK_EVEN_WORK

@@ -1,0 +1,134 @@
+"""Choose candidates to minimise the Frobenius error of projecting a target onto them.
+
+Adding column c lowers the squared error by ``|F^H c|^2 / |c|^2``, with c and the target F both
+deflated. A greedy pass takes the best such column each time; exchange passes then remove each
+chosen column in turn and take the best replacement.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from ._basis import Basis
+from ._blocks import abs2, adjoint, chunk_width, deflate, gather, ranges, squared_norms
+from ._rules import Rules
+from ._types import Array, Indices
+
+_EXCHANGE_PASSES = 2
+
+
+def minimise_error(candidates: Array, target: Array, start: Basis, rules: Rules) -> Indices:
+    """Extend `start`, the forced columns, and return positions among the candidates."""
+    search = _Search(candidates, target, start, rules.threshold**2)
+    search.fill(rules.limit)
+    for _ in range(_EXCHANGE_PASSES):
+        before = set(search.chosen)
+        for _ in range(len(search.chosen) - start.rank):
+            size = len(search.chosen)
+            search.remove(start.rank)
+            search.fill(size)
+        if set(search.chosen) == before:
+            break
+    search.fill(rules.limit)
+    return np.array(search.chosen, dtype=np.intp)
+
+
+class _Search:
+    """Keeps each candidate's numerator and denominator up to date for one product a step."""
+
+    def __init__(self, candidates: Array, target: Array, start: Basis, floor: float) -> None:
+        self._candidates, self._target, self._floor = candidates, target, floor
+        self._Q, self._R = np.array(start.Q, order="F"), np.array(start.R, order="F")
+        self.chosen: list[int] = start.indices.tolist()
+        self._eps = float(np.finfo(candidates.dtype).eps)
+        self._numerators, self._lengths = np.empty((2, candidates.shape[1]))
+        self._recompute()
+
+    def _project_out(self, columns: Array) -> Array:
+        for _ in range(2):
+            deflate(columns, self._Q, adjoint(self._Q) @ columns)
+        return columns
+
+    def _recompute(self) -> None:
+        d, count = self._candidates.shape
+        for part in ranges(count, chunk_width(d)):
+            residuals = self._project_out(
+                gather(self._candidates, np.arange(part.start, part.stop))
+            )
+            self._lengths[part] = squared_norms(residuals)
+            # Normalised first: the numerator has the fourth power of the data's scale.
+            residuals /= np.sqrt(np.maximum(squared_norms(residuals), self._floor))
+            gains = squared_norms((adjoint(residuals) @ self._target).T)
+            self._numerators[part] = gains * self._lengths[part]
+        self._lengths[self.chosen] = 0
+        self._peak = float(self._numerators.max(initial=0))
+        self._is_fresh = True
+
+    def fill(self, size: int) -> None:
+        """Add the best candidates until there are `size`, or all the rest are in the span."""
+        misses = 0
+        while len(self.chosen) < size:
+            usable = self._lengths > self._floor
+            usable[self.chosen] = False
+            # Updates cancel: once the numerators have lost half their digits, start afresh.
+            faded = self._numerators.max(initial=0, where=usable) < self._eps**0.5 * self._peak
+            if (faded or misses > 8 or not usable.any()) and not self._is_fresh:
+                self._recompute()
+                misses = 0
+                continue
+            if not usable.any():
+                return
+            gains = np.where(usable, self._numerators, -np.inf) / np.where(usable, self._lengths, 1)
+            best = int(gains.argmax())
+            if not self._try_add(best, float(gains[best])):
+                misses += 1
+
+    def _try_add(self, candidate: int, promised: float) -> bool:
+        """Add a candidate if its true gain is about what was promised; else correct its figures."""
+        column = self._candidates[:, candidate]
+        residual = self._project_out(column[:, None].copy())[:, 0]
+        length = float(np.linalg.norm(residual))
+        if length**2 <= self._floor:
+            self._lengths[candidate] = 0
+            return False
+        q = residual / length
+        gain = float(abs2(q.conj() @ self._target).sum())
+        if gain < 0.9 * promised:
+            self._lengths[candidate], self._numerators[candidate] = length**2, gain * length**2
+            return False
+        k = len(self.chosen)
+        R = np.zeros((k + 1, k + 1), self._R.dtype, order="F")
+        R[:k, :k], R[:k, k], R[k, k] = self._R, column @ self._Q.conj(), length
+        self._Q, self._R = np.concatenate([self._Q.T, q[None]]).T, R
+        self.chosen.append(candidate)
+        self._update(q, -1)
+        return True
+
+    def remove(self, position: int) -> None:
+        """Return a chosen column to the candidates."""
+        k, old = len(self.chosen), self._Q
+        turn, R = scipy.linalg.qr_delete(
+            np.eye(k, dtype=old.dtype), self._R, position, which="col", check_finite=False
+        )
+        turned = old @ turn
+        self._Q, self._R = turned[:, :-1], R[:-1]
+        del self.chosen[position]
+        self._update(turned[:, -1], +1)
+
+    def _update(self, q: Array, sign: int) -> None:
+        """Move the direction q into (-1) or out of (+1) the span."""
+        weights = q.conj() @ self._target
+        gain = float(abs2(weights).sum())
+        if gain:
+            pull = self._project_out((self._target @ (weights.conj() / gain**0.5))[:, None])[:, 0]
+            pull -= q * (q.conj() @ pull)
+        else:
+            pull = np.zeros_like(q)
+        along, across = (np.stack([q, pull]).conj() @ self._candidates).astype(
+            np.result_type(q, np.float64), copy=False
+        )
+        self._lengths += sign * abs2(along)
+        self._numerators += sign * (
+            2 * gain**0.5 * (along.conj() * across).real + gain * abs2(along)
+        )
+        self._peak = max(self._peak, float(self._numerators.max()))
+        self._is_fresh = False

@@ -1,0 +1,180 @@
+"""Pivoted QR factorisations: `qrcp`, `srrqr` and `se_qrcs`."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ._arguments import check_count, check_f, check_rng, check_target
+from ._arrays import reject_out_of_core, unwrap
+from ._basis import householder_qr
+from ._blocks import adjoint
+from ._embeddings import Embedding, check_embedding
+from ._memory import require_memory
+from ._results import PivotedQR, read_only
+from ._rules import noise_floor
+from ._se_qrcs import Request, choose
+from ._sources import ColumnSource, as_source, rescale
+from ._survey import survey
+from ._threads import one_threaded_level
+from ._types import Array, Indices, Matrix, Seed
+
+
+@one_threaded_level()
+def se_qrcs(
+    A: Matrix,
+    k: int | None = None,
+    *,
+    rtol: float | None = None,
+    f: float = 2.0,
+    embedding: Embedding | None = None,
+    k_sketch: int | None = None,
+    certify: bool = True,
+    rng: Seed = None,
+    progress: bool = False,
+) -> PivotedQR:
+    """Factor ``A[:, perm] ~ Q @ R`` with the pivots of SE-QRCS.
+
+    With a named `embedding` and ``certify=False`` this is Algorithm 1 of Fakih and Grigori, with
+    strong RRQR in both stages. Forming R costs a product with all of A; `select_columns` skips it.
+
+    Parameters
+    ----------
+    A, k, rtol, f, embedding, certify, rng, progress
+        As in `select_columns`.
+    k_sketch : int, optional
+        The paper's k': how many pivots to take on the sketch. The default is k.
+
+    Returns
+    -------
+    PivotedQR
+    """
+    source = as_source(A, progress=progress)
+    k, rtol = check_target(k, rtol, source.shape)
+    if k_sketch is not None and check_count("k_sketch", k_sketch, 1) > source.shape[0]:
+        raise ValueError(
+            f"k_sketch={k_sketch} exceeds the rank that a sketch can have; "
+            f"pass k_sketch <= {source.shape[0]}"
+        )
+    request = Request(
+        k,
+        rtol,
+        check_f(f),
+        embedding=check_embedding(embedding),
+        k_sketch=k_sketch,
+        certify=certify,
+    )
+    return _factor(source, request, check_rng(rng))
+
+
+@one_threaded_level()
+def srrqr(
+    A: Matrix, k: int | None = None, *, rtol: float | None = None, f: float = 2.0
+) -> PivotedQR:
+    """Factor ``A[:, perm] ~ Q @ R`` by strong rank-revealing QR, with no randomness.
+
+    Every entry of ``R11^-1 R12`` is at most f, and the singular values of R11 and R22 are within
+    ``sqrt(1 + f**2 k (n - k))`` of A's (Gu and Eisenstat, SISC 17, 1996).
+
+    Parameters
+    ----------
+    A : (d, n) array_like or sparse matrix
+    k, rtol, f
+        As in `select_columns`.
+
+    Returns
+    -------
+    PivotedQR
+    """
+    source = _in_memory(A, "srrqr")
+    request = Request(*check_target(k, rtol, source.shape), check_f(f), may_sketch=False)
+    return _factor(source, request, np.random.default_rng(0))
+
+
+def qrcp(A: Matrix, k: int | None = None, *, rtol: float | None = None) -> PivotedQR:
+    """Factor ``A[:, perm] ~ Q @ R`` by QR with greedy column pivoting, stopping early.
+
+    The pivots are those of LAPACK's geqp3, ties aside, for O(d n k) work.
+
+    Parameters
+    ----------
+    A : (d, n) array_like or sparse matrix
+    k, rtol
+        As in `select_columns`. With neither, A is factored fully.
+
+    Returns
+    -------
+    PivotedQR
+    """
+    source = _in_memory(A, "qrcp")
+    d, n = source.shape
+    k, rtol = check_target(min(d, n) if k is None and rtol is None else k, rtol, source.shape)
+    if k == min(d, n) > 0 and rtol is None and n < 8 * d:
+        return _factor_with_lapack(source)
+    request = Request(k, rtol, f=math.inf, may_sketch=False, certify=False)
+    with one_threaded_level():
+        return _factor(source, request, np.random.default_rng(0))
+
+
+def _in_memory(A: Matrix, function: str) -> ColumnSource:
+    array = unwrap(A, "A")
+    reject_out_of_core(array, "A", function)
+    return as_source(array)
+
+
+def _factor_with_lapack(source: ColumnSource) -> PivotedQR:
+    """With nothing to truncate and few columns to pass over, LAPACK is the faster."""
+    d, n = source.shape
+    require_memory("a dense copy of A", (d, n), source.dtype, "pass a smaller k")
+    surveyed = survey(source)
+    Q, R, perm = scipy.linalg.qr(
+        surveyed.source.take(np.arange(n)), True, mode="economic", pivoting=True, check_finite=False
+    )
+    rank = np.count_nonzero(np.abs(R.diagonal()) > noise_floor(d, R.dtype) * surveyed.longest)
+    R, perm = rescale(R, -surveyed.exponent), read_only(perm.astype(np.intp))
+    return PivotedQR(Q, R, perm, int(rank), None, n, source.ledger.passes)
+
+
+def _factor(source: ColumnSource, request: Request, rng: np.random.Generator) -> PivotedQR:
+    n = source.shape[1]
+    require_memory("perm", (n,), np.intp, "call select_columns, which forms neither perm nor R")
+    if request.rtol is None and not source.is_lazy:
+        require_memory("R", (request.k or 0, n), source.dtype, "call select_columns or lower k")
+    outcome = choose(source, request, rng)
+    Q, R11 = householder_qr(outcome.columns())
+    R11 = rescale(R11, -outcome.surveyed.exponent)
+    perm, vacated = _permutation(outcome.indices, n)
+    R = _permuted(source.project(adjoint(Q)), R11, perm, vacated)
+    return PivotedQR(
+        Q,
+        R,
+        read_only(perm),
+        outcome.basis.rank,
+        outcome.certificate,
+        outcome.n_candidates,
+        source.ledger.passes,
+    )
+
+
+def _permutation(pivots: Indices, n: int) -> tuple[Indices, Indices]:
+    """Move the pivots to the front and the columns that they displace into the vacated places."""
+    k = len(pivots)
+    perm, vacated = np.arange(n), np.sort(pivots[pivots >= k])
+    perm[vacated] = np.setdiff1d(np.arange(k), pivots)
+    perm[:k] = pivots
+    return perm, vacated
+
+
+def _permuted(product: Any, R11: Array, perm: Indices, vacated: Indices) -> Any:
+    """Turn Q^H A into R by moving at most 2 k columns."""
+    k = len(R11)
+    if isinstance(product, np.ndarray):
+        product[:, vacated] = product[:, perm[vacated]]
+        product[:, :k] = R11
+        return product
+    pieces, start = [R11], k
+    for place in vacated.tolist():
+        pieces += [product[:, start:place], product[:, perm[place] : perm[place] + 1]]
+        start = place + 1
+    return np.concatenate([*pieces, product[:, start:]], axis=1)

@@ -1,0 +1,118 @@
+"""One pass that scores every column against a selection."""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from ._basis import Basis
+from ._blocks import chunk_width, gather, is_dense, ranges, within
+from ._rules import Rules
+from ._scores import Scorer, Scores, Screen
+from ._shortlist import Ranking, Shortlist
+from ._sources import Blocks, ColumnSource
+from ._types import NO_INDICES, Array, Block, Indices
+
+_SCREEN_ENTRIES = 2**19  # smaller matrices are not worth a single-precision screen
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """What a scan found among the columns that are not chosen."""
+
+    f: float  # the largest score of an allowed swap
+    f_unrestricted: float  # the largest score of any swap
+    largest_residual: float  # of an allowed column
+    residual_energy: float  # the sum of all squared residuals
+    shortlist: Shortlist
+    exact: bool = True  # otherwise the figures are upper bounds
+
+
+def scan(
+    source: ColumnSource,
+    basis: Basis,
+    rules: Rules,
+    *,
+    rows: Indices | None = None,
+    coefficients: Array | None = None,
+) -> Scan:
+    """Score all columns, against only `rows` of a square basis if given.
+
+    The shortlist holds columns that score above the cutoff or, while the selection may grow, lie
+    further than the threshold from it. `coefficients` receives C^+ A.
+    """
+    d, n = source.shape
+    scorer = Scorer(basis, rules.n_forced, rows)
+    screen = None
+    if d * n >= _SCREEN_ENTRIES and coefficients is None and not len(rules.excluded):
+        screen = scorer.single_precision_screen(rules.longest)
+    ranking = Ranking(rules.shortlist_size, n)
+    chosen = np.sort(basis.indices)
+    may_grow = basis.rank < rules.limit and rules.threshold > 0
+    nothing = Scan(0, 0, 0, 0, Shortlist(NO_INDICES, np.empty(0), np.empty((d, 0), source.dtype)))
+
+    def scan_block(start: int, block: Block) -> Scan:
+        width = block.shape[1]
+        own = within(chosen, start, width)
+        if screen is not None and is_dense(block):
+            columns = _close_calls(screen, ranking, rules.cutoff, start, block, own)
+            scores = _score_columns(scorer, block, columns)
+        else:
+            columns = np.arange(width)
+            scores = scorer(
+                block, None if coefficients is None else coefficients[:, start:][:, :width]
+            )
+            for figures in scores:
+                figures[own] = 0
+        unrestricted = max(scores.free.max(initial=0), scores.forced.max(initial=0))
+        energy = float(scores.gamma2.sum(dtype=np.float64))
+        barred = within(rules.excluded, start, width)
+        scores.free[barred] = scores.gamma2[barred] = 0
+
+        with np.errstate(invalid="ignore"):
+            priorities = np.sqrt(scores.free, dtype=np.float64) / rules.cutoff
+        if may_grow:
+            priorities = np.maximum(
+                priorities, np.sqrt(scores.gamma2) / np.float64(rules.threshold)
+            )
+        urgent = np.flatnonzero(priorities > 1)
+        urgent = urgent[ranking.keep(start + columns[urgent], priorities[urgent])]
+        return Scan(
+            math.sqrt(scores.free.max(initial=0)),
+            math.sqrt(unrestricted),
+            math.sqrt(scores.gamma2.max(initial=0)),
+            energy,
+            Shortlist(start + columns[urgent], priorities[urgent], gather(block, columns[urgent])),
+        )
+
+    def merge(left: Scan, right: Scan) -> Scan:
+        return Scan(
+            max(left.f, right.f),
+            max(left.f_unrestricted, right.f_unrestricted),
+            max(left.largest_residual, right.largest_residual),
+            left.residual_energy + right.residual_energy,
+            ranking.merge(left.shortlist, right.shortlist),
+        )
+
+    def visit(blocks: Blocks) -> Scan:
+        return reduce(merge, (scan_block(start, block) for start, block in blocks), nothing)
+
+    return source.fold("certify", visit, merge)
+
+
+def _close_calls(
+    screen: Screen, ranking: Ranking, cutoff: float, start: int, block: Array, own: Indices
+) -> Indices:
+    """Return every column that could hold the block's largest score or enter its shortlist."""
+    scores, slack = screen(block), 2 * screen.margin
+    scores[own] = -np.inf
+    best = max(float(scores.max()), 0.0)
+    near = np.flatnonzero(scores >= min(cutoff, best) - slack)
+    return near[ranking.keep(start + near, scores[near], slack)]
+
+
+def _score_columns(scorer: Scorer, block: Array, columns: Indices) -> Scores:
+    parts = ranges(max(len(columns), 1), 4 * chunk_width(len(block)))
+    pieces = [scorer(gather(block, columns[part])) for part in parts]
+    return Scores(*map(np.concatenate, zip(*pieces, strict=True)))

@@ -1,0 +1,149 @@
+"""`select_columns` and `certify`."""
+
+import math
+from typing import Any
+
+from ._arguments import (
+    check_choice,
+    check_constraints,
+    check_f,
+    check_indices,
+    check_rng,
+    check_target,
+)
+from ._arrays import column_labels
+from ._basis import Basis, self_independent_columns
+from ._embeddings import Embedding, check_embedding
+from ._results import Certificate, Selection, certificate_from, read_only
+from ._rules import Rules
+from ._scan import scan
+from ._se_qrcs import Request, choose
+from ._sources import as_source
+from ._survey import survey
+from ._threads import one_threaded_level
+from ._types import Matrix, Seed
+
+OBJECTIVES = ("volume", "error")
+
+
+@one_threaded_level()
+def select_columns(
+    A: Matrix,
+    k: int | None = None,
+    *,
+    rtol: float | None = None,
+    f: float = 2.0,
+    objective: str = "volume",
+    include: Any = (),
+    exclude: Any = (),
+    embedding: Embedding | None = None,
+    certify: bool = True,
+    rng: Seed = None,
+    progress: bool = False,
+) -> Selection:
+    """Choose the k most informative columns of A, and prove how good they are.
+
+    A sparse sketch proposes candidates (SE-QRCS; Fakih and Grigori). A scan of A then confirms
+    that no swap with another column raises the volume by more than f, and repairs the selection
+    where one does. So the chosen columns C satisfy, whatever the sketch did,
+    ``|A - C C^+ A|_2 <= sqrt(1 + f**2 k (n - k)) * sigma_(k+1)(A)``.
+
+    Parameters
+    ----------
+    A : (d, n) array_like, DataFrame, sparse matrix, HDF5 dataset, Zarr or Dask array
+        Real or complex. It is never changed.
+    k : int, optional
+        How many columns to choose, at most ``min(d, n)``. Above the numerical rank, unused
+        columns fill the selection up, unless `rtol` is given too.
+    rtol : float, optional
+        Stop when no allowed column's residual exceeds `rtol` times the largest column norm. With
+        both `k` and `rtol`, the first reached stops.
+    f : float
+        The bound on scores, above 1. Values near 1 approach a maximum of the volume.
+    objective : {"volume", "error"}
+        "error" minimises ``|A - C C^+ A|_F``. Its certificate is measured but promises no f.
+    include, exclude : indices, boolean mask or column labels
+        Columns that come first and are never swapped out, and columns that are never picked.
+        Integers are always positions.
+    embedding : CountSketch, OSNAP, LessRows or LessEntries, optional
+        By default a cost model chooses the sketch, or none for small, square or tall input.
+    certify : bool
+        If False, trust the sketch and return no certificate. A is then scanned only if fewer than
+        k columns were found, to confirm the rank or the tolerance.
+    rng : int or numpy.random.Generator, optional
+        Seeds the sketch.
+    progress : bool
+        Show a progress bar for each pass over A.
+
+    Returns
+    -------
+    Selection
+
+    Warns
+    -----
+    RuntimeWarning
+        If rounding errors keep the selection from reaching f.
+
+    Examples
+    --------
+    >>> select_columns([[1, 0, 3, 1], [0, 1, 0, 2]], 2).indices.tolist()
+    [2, 3]
+    """
+    source, labels = as_source(A, progress=progress), column_labels(A)
+    k, rtol = check_target(k, rtol, source.shape)
+    request = Request(
+        k,
+        rtol,
+        check_f(f),
+        check_choice("objective", objective, OBJECTIVES),
+        *check_constraints(include, exclude, k, source.shape[1], labels),
+        embedding=check_embedding(embedding),
+        certify=certify,
+    )
+    outcome = choose(source, request, check_rng(rng))
+    return Selection(
+        indices=read_only(outcome.indices),
+        rank=outcome.basis.rank,
+        certificate=outcome.certificate,
+        n_candidates=outcome.n_candidates,
+        labels=None if labels is None else labels[outcome.indices],
+        passes=source.ledger.passes,
+    )
+
+
+@one_threaded_level()
+def certify(A: Matrix, indices: Any, *, progress: bool = False) -> Certificate:
+    """Audit any selection of columns, whoever made it, by scoring every other column.
+
+    Parameters
+    ----------
+    A : (d, n) array_like, DataFrame, sparse matrix, HDF5 dataset, Zarr or Dask array
+    indices : indices, boolean mask or column labels
+    progress : bool
+        Show a progress bar for each pass over A.
+
+    Returns
+    -------
+    Certificate
+        Exact, not a bound. If the columns are numerically dependent, `f` and `rho` are infinite
+        and `residual` refers to their span.
+
+    Examples
+    --------
+    >>> certify([[1, 0, 3, 1], [0, 1, 0, 2]], [0, 1]).f
+    3.0
+    """
+    source = as_source(A, progress=progress)
+    n = source.shape[1]
+    if indices is None:
+        raise TypeError("indices=None names no columns; pass the selection to audit")
+    chosen = check_indices("indices", indices, n, column_labels(A))
+    surveyed = survey(source)
+    columns = surveyed.source.take(chosen)
+    kept = self_independent_columns(columns)
+    basis = Basis(chosen[kept], columns[:, kept])
+    found = scan(surveyed.source, basis, Rules(basis.rank, 0, surveyed.longest))
+    measured = certificate_from(found, basis.rank, n, surveyed.energy)
+    if len(kept) < len(chosen) or not math.isfinite(basis.omega_max()):
+        return Certificate(math.inf, math.inf, measured.residual)
+    return measured

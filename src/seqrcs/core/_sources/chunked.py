@@ -1,0 +1,144 @@
+"""Dask arrays, on whichever scheduler the user has set."""
+
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import dask
+import numpy as np
+from dask.base import get_scheduler
+from dask.diagnostics.progress import ProgressBar
+
+from .._arrays import reject_masked
+from .._blocks import gather, ranges, within
+from .._threads import one_threaded_level
+from .._types import Array, Indices
+from .base import Blocks, ColumnSource, S
+from .dense import DenseSource
+
+_TASK_BYTES = 2**28  # each task returns a whole sketch, so adjacent chunks share a task up to this
+_FAN_IN = 4
+
+
+class DaskSource(ColumnSource):
+    """Visits chunks where they live, and merges their summaries as a tree."""
+
+    is_lazy = True
+    out_of_core = True
+
+    def __init__(self, array: Any, dtype: np.dtype[Any]) -> None:
+        super().__init__(array.shape, dtype)
+        if not isinstance(array._meta, np.ndarray):
+            kind = type(array._meta).__name__
+            raise TypeError(f"the Dask array has {kind} chunks; convert them to NumPy arrays")
+        if len(array.chunks[0]) > 1:
+            array = array.rechunk({0: -1, 1: "auto" if array.size else -1})
+        self.array = array
+        starts = np.cumsum((0, *array.chunks[1])).tolist()
+        self._chunks = [
+            (start, width, chunk)
+            for start, width, chunk in zip(
+                starts, array.chunks[1], array.to_delayed()[0], strict=False
+            )
+            if width
+        ]
+
+    def fold(self, label: str, visit: Callable[[Blocks], S], merge: Callable[[S, S], S]) -> S:
+        dtype, name = self.dtype, self.name
+
+        def visit_chunks(starts: list[int], *chunks: Array) -> S:
+            with one_threaded_level():
+                return visit(_blocks(starts, chunks, dtype, name))
+
+        def merge_all(first: S, *others: S) -> S:
+            for other in others:
+                first = merge(first, other)
+            return first
+
+        level = [
+            dask.delayed(visit_chunks, pure=False)(list(group), *group.values())
+            for group in self._groups()
+        ]
+        while len(level) > 1:
+            level = [
+                dask.delayed(merge_all, pure=False)(*level[part])
+                for part in ranges(len(level), _FAN_IN)
+            ]
+        summary: S = self.compute(label, level[0])
+        return summary
+
+    def _groups(self) -> list[dict[int, Any]]:
+        """Group adjacent chunks into tasks, but leave enough tasks to keep workers busy."""
+        d, n = self.shape
+        widest = min(_TASK_BYTES // max(d * self.dtype.itemsize, 1), n // 4)
+        groups: list[dict[int, Any]] = [{}]
+        for start, width, chunk in self._chunks:
+            if groups[-1] and start + width - next(iter(groups[-1])) > widest:
+                groups.append({})
+            groups[-1][start] = chunk
+        return groups
+
+    def take(self, indices: Indices) -> Array:
+        self._require_room_for(indices)
+        out = np.empty((len(indices), self.shape[0]), self.dtype).T
+        order = np.argsort(indices)
+        wanted = indices[order]
+        tasks = [
+            dask.delayed(_gather_chunk, pure=False)(chunk, local)
+            for start, width, chunk in self._chunks
+            if len(local := within(wanted, start, width))
+        ]
+        filled = 0
+        for piece in self.compute("gather", *tasks, many=True) if tasks else ():
+            out[:, order[filled : filled + piece.shape[1]]] = piece
+            filled += piece.shape[1]
+        return out
+
+    def project(self, left: Array) -> Any:
+        dtype = np.result_type(left, self.dtype)
+        return self.array.map_blocks(
+            lambda chunk: left @ np.asarray(chunk, dtype=dtype),
+            chunks=((len(left),), self.array.chunks[1]),
+            meta=np.empty((0, 0), dtype),
+        )
+
+    def compute(self, label: str, *collections: Any, many: bool = False) -> Any:
+        """Evaluate Dask collections as one pass over the input."""
+        caption = self.ledger.begin_pass(label)
+        if self.ledger.progress:
+            print(caption, file=sys.stderr)
+        client = getattr(get_scheduler(), "__self__", None)
+        if hasattr(client, "cancel"):
+            results = _compute_on_cluster(client, collections, self.ledger.progress)
+        else:
+            with ProgressBar(out=sys.stderr) if self.ledger.progress else nullcontext():
+                results = dask.compute(*collections)
+        return results if many else results[0]
+
+
+def _compute_on_cluster(client: Any, collections: tuple[Any, ...], progress: bool) -> Any:
+    futures = client.compute(list(collections))
+    try:
+        if progress:
+            from distributed.diagnostics.progressbar import TextProgressBar
+
+            TextProgressBar(futures, complete=True)
+        return client.gather(futures)
+    except BaseException:  # Ctrl-C included: leave no work behind on the cluster
+        client.cancel(futures)
+        raise
+
+
+def _gather_chunk(chunk: Array, indices: Indices) -> Array:
+    return gather(np.asarray(chunk), indices)
+
+
+def _blocks(
+    starts: list[int], chunks: tuple[Array, ...], dtype: np.dtype[Any], name: str
+) -> Blocks:
+    for start, chunk in zip(starts, chunks, strict=True):
+        reject_masked(chunk, name, start)
+        source = DenseSource(np.asarray(chunk), dtype)
+        for part in ranges(source.shape[1], source.block_width()):
+            yield start + part.start, source.read(part.start, part.stop)
