@@ -72,7 +72,7 @@ def test_a_frame_gives_and_takes_labels():
     assert list(selection.labels) == [f"gene{j}" for j in expected.indices]
     assert expected.labels is None
     assert certify(frame, selection.labels) == certify(frame, selection.indices)
-    with pytest.raises(ValueError, match="'gene99', which is not a column label"):
+    with pytest.raises(ValueError, match="'gene99', which is not a label"):
         select_columns(frame, 4, include=["gene99"])
     frame.loc[2, "gene0"] = pd.NA
     with pytest.raises(ValueError, match="NaN at row 2, column 0"):

@@ -77,12 +77,17 @@ def check_rng(rng: Seed) -> np.random.Generator:
 
 
 def check_indices(
-    name: str, value: Any, n: int, labels: Any = None, *, distinct: bool = True
+    name: str, value: Any, n: int, labels: Any = None, *, distinct: bool = True, grid: bool = False
 ) -> Indices:
-    """Turn positions, a boolean mask or labels into positions in ``range(n)``."""
+    """Turn positions, a boolean mask or labels into positions in ``range(n)``.
+
+    With `grid`, a mask may have any shape and is read in C order.
+    """
     if value is None or (isinstance(value, tuple) and not value):
         return NO_INDICES
     given = np.atleast_1d(sorted(value) if isinstance(value, set | frozenset) else value)
+    if grid and given.dtype.kind == "b":
+        given = given.ravel()
     if given.ndim != 1:
         raise ValueError(f"{name} has shape {given.shape}; pass a flat list of indices or a mask")
     if given.size == 0:
@@ -109,7 +114,7 @@ def _positions_of_labels(name: str, wanted: Any, labels: Any) -> Indices:
     positions, missing = labels.get_indexer_non_unique(wanted)
     if len(missing):
         raise ValueError(
-            f"{name} holds {wanted.tolist()[missing[0]]!r}, which is not a column label; "
+            f"{name} holds {wanted.tolist()[missing[0]]!r}, which is not a label; "
             "pass labels or integer positions"
         )
     return np.asarray(positions, dtype=np.intp)
@@ -119,8 +124,8 @@ def check_constraints(
     include: Any, exclude: Any, k: int | None, n: int, labels: Any = None, k_name: str = "k"
 ) -> tuple[Indices, Indices]:
     """Return the forced positions in the caller's order, and the excluded ones sorted."""
-    forced = check_indices("include", include, n, labels)
-    excluded = check_indices("exclude", exclude, n, labels, distinct=False)
+    forced = check_indices("include", include, n, labels, grid=True)
+    excluded = check_indices("exclude", exclude, n, labels, distinct=False, grid=True)
     if len(excluded):
         excluded = np.unique(excluded)
         clash = np.intersect1d(forced, excluded)

@@ -24,12 +24,12 @@ def is_stored(value: Any) -> bool:
     return is_instance(value, "h5py", "Dataset") or is_instance(value, "zarr", "Array")
 
 
-def column_labels(value: Any) -> Any:
-    """Return the column index of a DataFrame or a labelled DataArray, and otherwise None."""
+def axis_labels(value: Any, axis: int) -> Any:
+    """Return the index along an axis of a DataFrame or a labelled DataArray, and otherwise None."""
     if is_instance(value, "pandas", "DataFrame"):
-        return value.columns
+        return value.axes[axis]
     if is_instance(value, "xarray", "DataArray") and value.ndim == 2:
-        return value.indexes.get(value.dims[1])
+        return value.indexes.get(value.dims[axis])
     return None
 
 

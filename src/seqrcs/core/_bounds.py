@@ -26,7 +26,7 @@ def rho1(
     distortion: float = 0.5,
     load: float | None = None,
 ) -> float:
-    """Return the paper's bound on ``sigma_i(A) / sigma_i(R11)`` and ``sigma_j(R22) / sigma_(k+j)(A)``.
+    """Return the paper's bound on sigma_i(A) / sigma_i(R11) and sigma_j(R22) / sigma_(k+j)(A).
 
     It is ``sqrt(1 + 4 w (1 + f^2 k (p - k)) (1 + f^2 k' (size - k')) / (1 - distortion))``, and
     holds only if the sketch embeds A's row space with that distortion.

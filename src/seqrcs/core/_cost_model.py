@@ -14,7 +14,7 @@ _CANDIDATE_COST = 1.0
 _BREAK_EVEN_WORK = 2**23
 
 # Beyond this many entries in a dense sketch, a sparse matrix is better pivoted on directly.
-_LARGEST_SKETCH_OF_SPARSE = 2**24
+_LARGEST_SKETCH_OF_SPARSE = 2**23
 
 
 def sketch_size(n: int, k: int, sparsity: int = 1) -> int:
@@ -31,9 +31,13 @@ def leader_count(n: int, k: int) -> int:
     return max(min(sketch_size(n, k) // 2, n // 16), 1)
 
 
-def sketch_pays(d: int, n: int, k: int, is_sparse: bool = False) -> bool:
-    """Tell whether sketch and candidates together are much smaller than the matrix."""
+def default_sketch_size(d: int, n: int, k: int, objective: str, is_sparse: bool) -> int | None:
+    """Return the sketch's size, or None unless sketch and candidates are much smaller than A."""
     size = sketch_size(n, k)
-    if is_sparse and d * size > _LARGEST_SKETCH_OF_SPARSE:
-        return False
-    return n >= 4 * d and n >= 8 * size and d * n * k >= _BREAK_EVEN_WORK
+    if objective == "error":
+        # Here the sketch stands in for A A^H, whose terms it has to resolve to a few per cent.
+        size = max(size, min(2048, max(n // 8, 16 * k)))
+        pays = n > max(2 * size, 80 * k)
+    else:
+        pays = n >= 4 * d and n >= 8 * size and d * n * k >= _BREAK_EVEN_WORK
+    return size if pays and not (is_sparse and d * size > _LARGEST_SKETCH_OF_SPARSE) else None

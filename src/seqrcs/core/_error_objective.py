@@ -7,16 +7,66 @@ chosen column in turn and take the best replacement.
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from ._basis import Basis
-from ._blocks import abs2, adjoint, chunk_width, deflate, gather, ranges, squared_norms
+from ._blocks import abs2, adjoint, chunk_width, deflate, gather, is_dense, ranges, squared_norms
+from ._greedy import greedy_pivots
+from ._operators import CyclicOperator, draw_seed
+from ._row_space import row_factor
 from ._rules import Rules
-from ._types import Array, Indices
+from ._sources import DenseSource
+from ._strong import Pool
+from ._survey import Survey, survey
+from ._types import Array, Block, Indices
 
 _EXCHANGE_PASSES = 2
+_DENSE_ENTRIES = 2**22  # a larger sparse matrix stays sparse
 
 
-def minimise_error(candidates: Array, target: Array, start: Basis, rules: Rules) -> Indices:
+def least_error(
+    surveyed: Survey,
+    pool: Pool | None,
+    forced: Basis,
+    rules: Rules,
+    target: Array | None,
+    rng: np.random.Generator,
+) -> Basis:
+    """Choose from the pool, or without one from the source, to approximate A or `target`."""
+    source = surveyed.source
+    d, n = source.shape
+    stand_in: Block
+    if pool is not None:
+        indices, candidates, stand_in = pool.indices, pool.columns, surveyed.sketch
+        if len(rules.excluded):  # the sketch left them out, but they count in the error
+            stand_in = survey(source, CyclicOperator(stand_in.shape[1], n, draw_seed(rng))).sketch
+    else:
+        indices = np.arange(n)
+        if source.is_sparse and d * n > _DENSE_ENTRIES:
+            stand_in = scipy.sparse.hstack(source.collect("gather", lambda _, b: b), format="csc")
+            pivots = greedy_pivots(source, rules, forced.indices, forced.Q)
+            longest = np.argsort(-squared_norms(stand_in))[: 20 * len(pivots)]
+            indices = np.concatenate([pivots, longest, typical_columns(n, len(pivots), rng)])
+        elif isinstance(source, DenseSource) and source.is_in_place:
+            stand_in = source.array
+        else:
+            stand_in = source.take(indices)
+        indices = np.setdiff1d(indices, rules.excluded)
+        candidates = stand_in if len(indices) == n else stand_in[:, indices]
+    target = stand_in if target is None else target
+    if is_dense(target) and target.shape[1] > 2 * d > 0:
+        target = row_factor(DenseSource(target), digits=0.25).factor
+    start = forced.renumbered(indices.searchsorted(forced.indices))
+    chosen = _minimise(candidates, target, start, rules)
+    return Basis(indices[chosen], gather(candidates, chosen))
+
+
+def typical_columns(n: int, k: int, rng: np.random.Generator) -> Indices:
+    """Draw random candidates: pivoting on volume passes over the typical columns."""
+    return rng.choice(n, min(40 * max(k, 1), n), replace=False)
+
+
+def _minimise(candidates: Block, target: Block, start: Basis, rules: Rules) -> Indices:
     """Extend `start`, the forced columns, and return positions among the candidates."""
     search = _Search(candidates, target, start, rules.threshold**2)
     search.fill(rules.limit)
@@ -35,7 +85,7 @@ def minimise_error(candidates: Array, target: Array, start: Basis, rules: Rules)
 class _Search:
     """Keeps each candidate's numerator and denominator up to date for one product a step."""
 
-    def __init__(self, candidates: Array, target: Array, start: Basis, floor: float) -> None:
+    def __init__(self, candidates: Block, target: Block, start: Basis, floor: float) -> None:
         self._candidates, self._target, self._floor = candidates, target, floor
         self._Q, self._R = np.array(start.Q, order="F"), np.array(start.R, order="F")
         self.chosen: list[int] = start.indices.tolist()
@@ -47,6 +97,9 @@ class _Search:
         for _ in range(2):
             deflate(columns, self._Q, adjoint(self._Q) @ columns)
         return columns
+
+    def _residual(self, candidate: int) -> Array:
+        return self._project_out(gather(self._candidates, np.array([candidate])))[:, 0]
 
     def _recompute(self) -> None:
         d, count = self._candidates.shape
@@ -77,15 +130,17 @@ class _Search:
                 continue
             if not usable.any():
                 return
-            gains = np.where(usable, self._numerators, -np.inf) / np.where(usable, self._lengths, 1)
+            # Short residuals magnify the numerators' rounding errors, so they must win by more
+            # than that. This also keeps the selection well conditioned where all gains tie.
+            certain = np.where(usable, self._numerators - 32 * self._eps * self._peak, -np.inf)
+            gains = certain / np.where(usable, self._lengths, 1)
             best = int(gains.argmax())
             if not self._try_add(best, float(gains[best])):
                 misses += 1
 
     def _try_add(self, candidate: int, promised: float) -> bool:
         """Add a candidate if its true gain is about what was promised; else correct its figures."""
-        column = self._candidates[:, candidate]
-        residual = self._project_out(column[:, None].copy())[:, 0]
+        residual = self._residual(candidate)
         length = float(np.linalg.norm(residual))
         if length**2 <= self._floor:
             self._lengths[candidate] = 0
@@ -95,7 +150,7 @@ class _Search:
         if gain < 0.9 * promised:
             self._lengths[candidate], self._numerators[candidate] = length**2, gain * length**2
             return False
-        k = len(self.chosen)
+        k, column = len(self.chosen), gather(self._candidates, np.array([candidate]))[:, 0]
         R = np.zeros((k + 1, k + 1), self._R.dtype, order="F")
         R[:k, :k], R[:k, k], R[k, k] = self._R, column @ self._Q.conj(), length
         self._Q, self._R = np.concatenate([self._Q.T, q[None]]).T, R
@@ -105,14 +160,11 @@ class _Search:
 
     def remove(self, position: int) -> None:
         """Return a chosen column to the candidates."""
-        k, old = len(self.chosen), self._Q
-        turn, R = scipy.linalg.qr_delete(
-            np.eye(k, dtype=old.dtype), self._R, position, which="col", check_finite=False
-        )
-        turned = old @ turn
-        self._Q, self._R = turned[:, :-1], R[:-1]
-        del self.chosen[position]
-        self._update(turned[:, -1], +1)
+        Q, R = scipy.linalg.qr_delete(self._Q, self._R, position, which="col", check_finite=False)
+        removed = self.chosen.pop(position)
+        self._Q, self._R = Q[:, : len(self.chosen)], R[: len(self.chosen)]
+        freed = self._residual(removed)
+        self._update(freed / np.linalg.norm(freed), +1)
 
     def _update(self, q: Array, sign: int) -> None:
         """Move the direction q into (-1) or out of (+1) the span."""

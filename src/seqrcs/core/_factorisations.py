@@ -144,7 +144,7 @@ def _factor(source: ColumnSource, request: Request, rng: np.random.Generator) ->
     outcome = choose(source, request, rng)
     Q, R11 = householder_qr(outcome.columns())
     R11 = rescale(R11, -outcome.surveyed.exponent)
-    perm, vacated = _permutation(outcome.indices, n)
+    perm, vacated = pivots_first(outcome.indices, n)
     R = _permuted(source.project(adjoint(Q)), R11, perm, vacated)
     return PivotedQR(
         Q,
@@ -157,7 +157,7 @@ def _factor(source: ColumnSource, request: Request, rng: np.random.Generator) ->
     )
 
 
-def _permutation(pivots: Indices, n: int) -> tuple[Indices, Indices]:
+def pivots_first(pivots: Indices, n: int) -> tuple[Indices, Indices]:
     """Move the pivots to the front and the columns that they displace into the vacated places."""
     k = len(pivots)
     perm, vacated = np.arange(n), np.sort(pivots[pivots >= k])

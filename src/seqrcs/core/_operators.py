@@ -1,4 +1,4 @@
-"""Drawn embeddings: fixed matrices Omega, whose entries depend only on a seed and their position."""
+"""Drawn embeddings: matrices Omega whose entries depend only on a seed and their position."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -86,7 +86,7 @@ class Operator(ABC):
 
     @abstractmethod
     def add(self, sketch: Accumulator, start: int, block: Block, skipped: Indices) -> Array:
-        """Add a block's share of ``A @ Omega.T``, less the skipped columns; return squared norms."""
+        """Add a block's share of A Omega^T, less the skipped columns; return squared norms."""
 
 
 @dataclass(frozen=True, eq=False)

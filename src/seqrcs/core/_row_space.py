@@ -85,7 +85,7 @@ def _triangular_factor(source: ColumnSource) -> Array:
     d, dtype = source.shape[0], source.dtype
 
     def merge(top: Array, bottom: Array) -> Array:
-        return np.linalg.qr(np.vstack([top, bottom]), mode="r")
+        return np.asarray(np.linalg.qr(np.vstack([top, bottom]), mode="r"))
 
     def visit(blocks: Blocks) -> Array:
         R = np.empty((0, d), dtype)

@@ -10,18 +10,18 @@ from . import _cost_model
 from ._basis import Basis, independent_columns
 from ._blocks import squared_norms
 from ._embeddings import Embedding, draw
-from ._error_objective import minimise_error
+from ._error_objective import least_error, typical_columns
 from ._operators import CyclicOperator, Operator, SparseOperator, draw_seed
 from ._results import Certificate, certificate_from
-from ._row_space import row_factor
 from ._rules import Rules, noise_floor
-from ._scan import Scan
 from ._screening import screened_scan
-from ._sources import ColumnSource, DenseSource, rescale
-from ._strong import Pool, basis_of, grow, repair, strong_rrqr
+from ._sources import ColumnSource, DenseSource
+from ._strong import Pool, grow, repair, strong_rrqr
 from ._survey import Survey, survey
 from ._types import NO_INDICES, Array, Indices
 from ._warnings import warn
+
+OBJECTIVES = ("volume", "error")
 
 _LOAD_ENTRIES = 2**22  # without a sketch, an out-of-core matrix this small is read just once
 
@@ -40,6 +40,8 @@ class Request:
     may_sketch: bool = True
     k_sketch: int | None = None
     certify: bool = True
+    warns: bool = True  # if f is out of reach
+    target: Array | None = None  # what the "error" objective approximates, if not A itself
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,39 +68,44 @@ def choose(source: ColumnSource, request: Request, rng: np.random.Generator) -> 
     operator = _operator(source, request, rng)
     if operator is None and source.out_of_core and d * n <= _LOAD_ENTRIES:
         source = _loaded(source)
-    is_default = operator is not None and request.embedding is None
-    n_leaders = _cost_model.leader_count(n, _expected_rank(source, request)) if is_default else 1
+    has_leaders = operator is not None and request.embedding is None
+    n_leaders = _cost_model.leader_count(n, _expected_rank(source, request)) if has_leaders else 1
     surveyed = survey(source, operator, excluded=request.excluded, n_leaders=n_leaders)
     source = surveyed.source
     basis, rules = initial_state(surveyed, request)
 
-    pool, found = None, None
-    if operator is not None:
-        pool = _propose(surveyed, operator, basis, rules, request, rng)
+    pool = None if operator is None else _propose(surveyed, operator, basis, rules, request, rng)
     n_candidates = len(pool.indices) if pool else n - len(request.excluded)
     if request.objective == "error":
-        basis = _least_error(surveyed, pool, basis, rules)
+        basis = least_error(surveyed, pool, basis, rules, request.target, rng)
     elif pool:
-        local_rules = replace(
-            rules, excluded=NO_INDICES, f=rules.tight_f if is_default else rules.f
-        )
-        basis = pool.original(
-            strong_rrqr(DenseSource(pool.columns), pool.local(basis), local_rules)[0]
-        )
+        own_rules = replace(rules, excluded=NO_INDICES, f=rules.tight_f if has_leaders else rules.f)
+        chosen, _ = strong_rrqr(DenseSource(pool.columns), pool.local(basis), own_rules)
+        basis = pool.original(chosen)
     else:
         basis = grow(source, basis, rules)
 
-    # Unless asked to certify, scan only to learn whether fewer than k columns really suffice.
-    promises_f = request.objective == "volume" and (request.certify or not pool)
-    if not promises_f:
+    if request.objective == "error" or (pool and not request.certify):
         rules = replace(rules, f=math.inf)
+    certificate = None
+    # Without an f to enforce, a scan still has to confirm that fewer than k columns suffice.
     if request.certify or rules.f < math.inf or (pool and basis.rank < rules.limit):
-        measure = partial(screened_scan, surveyed, rules) if is_default and promises_f else None
+        screens = has_leaders and rules.f < math.inf
+        measure = partial(screened_scan, surveyed, rules) if screens else None
         basis, found = repair(source, basis, rules, pool, measure)
-    certificate = _certificate(found, basis, surveyed, rules) if request.certify else None
-    return Outcome(
-        final_indices(basis, request, n), basis, certificate, n_candidates, surveyed, rules
-    )
+        is_exact = found.largest_residual <= noise_floor(d, source.dtype) * surveyed.longest
+        if request.objective == "error" and is_exact and found.f > request.f:
+            # Every basis of the span has no error; one of large volume also has small coefficients.
+            basis, found = repair(source, basis, replace(rules, f=request.f), pool)
+        if request.certify:
+            certificate = certificate_from(found, basis.rank, n, surveyed.energy)
+    if request.warns and certificate and certificate.f > rules.f:
+        warn(
+            f"could not reach f={rules.f}: rounding errors hide any further gain, and the "
+            f"certificate reports f={certificate.f!r}; raise f, lower k or use double precision"
+        )
+    indices = final_indices(basis, request, n)
+    return Outcome(indices, basis, certificate, n_candidates, surveyed, rules)
 
 
 def _expected_rank(source: ColumnSource, request: Request) -> int:
@@ -112,14 +119,13 @@ def _operator(source: ColumnSource, request: Request, rng: np.random.Generator) 
         operator = draw(request.embedding, source, request.k_sketch or k, rng)
         # A dense embedding would make every column a candidate, whatever the sketch showed.
         return operator if isinstance(operator, SparseOperator) else None
-    size = _cost_model.sketch_size(n, request.k_sketch or k)
-    if request.objective == "error":
-        # The sketch stands in for A A^H, whose terms it has to resolve to a few per cent.
-        size = max(size, min(2048, max(n // 8, 16 * k)))
-        pays = n > max(2 * size, 80 * k) and d > 0
+    if not (request.may_sketch and min(d, n)):
+        return None
+    if request.k_sketch is not None:
+        size: int | None = _cost_model.sketch_size(n, request.k_sketch)
     else:
-        pays = _cost_model.sketch_pays(d, n, k, source.is_sparse) or (request.k_sketch and d * n)
-    return CyclicOperator(size, n, draw_seed(rng)) if pays and request.may_sketch else None
+        size = _cost_model.default_sketch_size(d, n, k, request.objective, source.is_sparse)
+    return None if size is None else CyclicOperator(size, n, draw_seed(rng))
 
 
 def _loaded(source: ColumnSource) -> ColumnSource:
@@ -171,40 +177,10 @@ def _propose(
     groups = [operator.feeding(pivots - forced.rank), forced.indices]
     if request.embedding is None:
         groups.append(surveyed.leaders)
-    if request.objective == "error":  # typical columns, which pivoting on volume passes over
-        groups.append(rng.choice(n, min(40 * max(len(pivots), 1), n), replace=False))
+    if request.objective == "error":
+        groups.append(typical_columns(n, len(pivots), rng))
     indices = np.setdiff1d(np.concatenate(groups), rules.excluded)
     return Pool(indices, surveyed.source.take(indices))
-
-
-def _least_error(surveyed: Survey, pool: Pool | None, forced: Basis, rules: Rules) -> Basis:
-    source = surveyed.source
-    d, n = source.shape
-    if pool is None:
-        in_place = isinstance(source, DenseSource) and source.is_in_place
-        target = source.array if in_place else source.take(np.arange(n))  # type: ignore[attr-defined]
-        allowed = np.setdiff1d(np.arange(n), rules.excluded)
-        pool = Pool(allowed, target[:, allowed] if len(rules.excluded) else target)
-    else:
-        assert surveyed.sketch is not None
-        target = surveyed.sketch
-        if len(rules.excluded):  # they are never chosen, but they count in the error
-            target = survey(source, CyclicOperator(target.shape[1], n, seed=0)).sketch  # type: ignore[assignment]
-    if target.shape[1] > 2 * d > 0:
-        rows = row_factor(DenseSource(target), digits=0.25)
-        target = rescale(rows.factor, -rows.exponent)
-    chosen = minimise_error(pool.columns, target, pool.local(forced), rules)
-    return pool.original(basis_of(DenseSource(pool.columns), chosen))
-
-
-def _certificate(found: Scan | None, basis: Basis, surveyed: Survey, rules: Rules) -> Certificate:
-    assert found is not None
-    if found.f > rules.f:
-        warn(
-            f"could not reach f={rules.f}: rounding errors hide any further gain, and the "
-            f"certificate reports f={found.f!r}; raise f, lower the rank or use double precision"
-        )
-    return certificate_from(found, basis.rank, surveyed.source.shape[1], surveyed.energy)
 
 
 def final_indices(basis: Basis, request: Request, n: int) -> Indices:

@@ -11,19 +11,17 @@ from ._arguments import (
     check_rng,
     check_target,
 )
-from ._arrays import column_labels
+from ._arrays import axis_labels
 from ._basis import Basis, self_independent_columns
 from ._embeddings import Embedding, check_embedding
 from ._results import Certificate, Selection, certificate_from, read_only
 from ._rules import Rules
 from ._scan import scan
-from ._se_qrcs import Request, choose
+from ._se_qrcs import OBJECTIVES, Request, choose
 from ._sources import as_source
 from ._survey import survey
 from ._threads import one_threaded_level
 from ._types import Matrix, Seed
-
-OBJECTIVES = ("volume", "error")
 
 
 @one_threaded_level()
@@ -89,7 +87,7 @@ def select_columns(
     >>> select_columns([[1, 0, 3, 1], [0, 1, 0, 2]], 2).indices.tolist()
     [2, 3]
     """
-    source, labels = as_source(A, progress=progress), column_labels(A)
+    source, labels = as_source(A, progress=progress), axis_labels(A, 1)
     k, rtol = check_target(k, rtol, source.shape)
     request = Request(
         k,
@@ -137,7 +135,7 @@ def certify(A: Matrix, indices: Any, *, progress: bool = False) -> Certificate:
     n = source.shape[1]
     if indices is None:
         raise TypeError("indices=None names no columns; pass the selection to audit")
-    chosen = check_indices("indices", indices, n, column_labels(A))
+    chosen = check_indices("indices", indices, n, axis_labels(A, 1))
     surveyed = survey(source)
     columns = surveyed.source.take(chosen)
     kept = self_independent_columns(columns)

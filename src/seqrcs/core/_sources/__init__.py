@@ -62,7 +62,9 @@ def unfolding(tensor: Any, mode: int, ledger: Ledger, name: str = "X") -> Column
     others = tensor.shape[:mode] + tensor.shape[mode + 1 :]
     d, n = tensor.shape[mode], int(np.prod(others, dtype=object))
     source: ColumnSource
-    if is_dask(tensor):
+    if not others:
+        source = as_source(tensor[:].reshape(d, 1), name)
+    elif is_dask(tensor):
         # With all but one axis whole, the reshape is local to each chunk.
         moved = np.moveaxis(tensor, mode, 0)
         if any(len(chunks) > 1 for axis, chunks in enumerate(moved.chunks) if axis != 1):

@@ -107,6 +107,18 @@ class ColumnSource(ABC):
             self.collect("multiply", fill)
         return out
 
+    def times(self, right: Array) -> Array:
+        """Return ``A @ right`` in one pass."""
+        shape, dtype = (self.shape[0], right.shape[1]), np.result_type(right, self.dtype)
+
+        def visit(blocks: Blocks) -> Array:
+            total = np.zeros(shape, dtype)
+            for start, block in blocks:
+                total += block @ right[start : start + block.shape[1]]
+            return total
+
+        return self.fold("multiply", visit, np.add)
+
     def allocate(self, what: str, rows: int, dtype: Any) -> Array:
         """Return a zero array as wide as the source, if it fits in memory."""
         shape = (rows, self.shape[1])

@@ -14,7 +14,7 @@ from .._arrays import reject_masked
 from .._blocks import gather, ranges, within
 from .._threads import one_threaded_level
 from .._types import Array, Indices
-from .base import Blocks, ColumnSource, S
+from .base import Blocks, ColumnSource, Ledger, S
 from .dense import DenseSource
 
 _TASK_BYTES = 2**28  # each task returns a whole sketch, so adjacent chunks share a task up to this
@@ -65,7 +65,7 @@ class DaskSource(ColumnSource):
                 dask.delayed(merge_all, pure=False)(*level[part])
                 for part in ranges(len(level), _FAN_IN)
             ]
-        summary: S = self.compute(label, level[0])
+        summary: S = compute(self.ledger, label, level[0])[0]
         return summary
 
     def _groups(self) -> list[dict[int, Any]]:
@@ -85,12 +85,12 @@ class DaskSource(ColumnSource):
         order = np.argsort(indices)
         wanted = indices[order]
         tasks = [
-            dask.delayed(_gather_chunk, pure=False)(chunk, local)
+            dask.delayed(_gather_chunk, pure=False)(chunk, local, self.name, start)
             for start, width, chunk in self._chunks
             if len(local := within(wanted, start, width))
         ]
         filled = 0
-        for piece in self.compute("gather", *tasks, many=True) if tasks else ():
+        for piece in compute(self.ledger, "gather", *tasks) if tasks else ():
             out[:, order[filled : filled + piece.shape[1]]] = piece
             filled += piece.shape[1]
         return out
@@ -103,18 +103,17 @@ class DaskSource(ColumnSource):
             meta=np.empty((0, 0), dtype),
         )
 
-    def compute(self, label: str, *collections: Any, many: bool = False) -> Any:
-        """Evaluate Dask collections as one pass over the input."""
-        caption = self.ledger.begin_pass(label)
-        if self.ledger.progress:
-            print(caption, file=sys.stderr)
-        client = getattr(get_scheduler(), "__self__", None)
-        if hasattr(client, "cancel"):
-            results = _compute_on_cluster(client, collections, self.ledger.progress)
-        else:
-            with ProgressBar(out=sys.stderr) if self.ledger.progress else nullcontext():
-                results = dask.compute(*collections)
-        return results if many else results[0]
+
+def compute(ledger: Ledger, label: str, *collections: Any) -> Any:
+    """Evaluate Dask collections as one pass over the input."""
+    caption = ledger.begin_pass(label)
+    if ledger.progress:
+        print(caption, file=sys.stderr)
+    client = getattr(get_scheduler(), "__self__", None)
+    if hasattr(client, "cancel"):
+        return _compute_on_cluster(client, collections, ledger.progress)
+    with ProgressBar(out=sys.stderr) if ledger.progress else nullcontext():
+        return dask.compute(*collections)
 
 
 def _compute_on_cluster(client: Any, collections: tuple[Any, ...], progress: bool) -> Any:
@@ -123,14 +122,15 @@ def _compute_on_cluster(client: Any, collections: tuple[Any, ...], progress: boo
         if progress:
             from distributed.diagnostics.progressbar import TextProgressBar
 
-            TextProgressBar(futures, complete=True)
+            TextProgressBar(futures, scheduler=client.scheduler.address, complete=True)
         return client.gather(futures)
     except BaseException:  # Ctrl-C included: leave no work behind on the cluster
         client.cancel(futures)
         raise
 
 
-def _gather_chunk(chunk: Array, indices: Indices) -> Array:
+def _gather_chunk(chunk: Array, indices: Indices, name: str, start: int) -> Array:
+    reject_masked(chunk, name, start)
     return gather(np.asarray(chunk), indices)
 
 

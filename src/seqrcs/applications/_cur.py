@@ -1,0 +1,188 @@
+"""CUR decompositions: a matrix from its own columns and rows."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..core._arguments import check_choice, check_f, check_rng, check_target
+from ..core._arrays import axis_labels, reject_out_of_core, unwrap
+from ..core._basis import householder_qr, independent_columns
+from ..core._blocks import adjoint, chunk_width, ranges, squared_norms
+from ..core._embeddings import Embedding
+from ..core._results import Certificate, abbreviate, read_only
+from ..core._rules import noise_floor
+from ..core._se_qrcs import OBJECTIVES, Request, choose
+from ..core._sources import ColumnSource, DenseSource, SparseSource, as_source, rescale
+from ..core._threads import one_threaded_level
+from ..core._types import Array, Indices, Matrix, Seed
+from ._factored import Factored
+from ._range_sketch import RangeSketch
+from ._skeleton import Skeleton, actual_columns, find_skeleton
+
+
+@dataclass(frozen=True, eq=False)
+class CUR(Factored):
+    """``A ~ C @ U @ R``, with ``C = A[:, columns]``, ``R = A[rows]`` and ``U = C^+ A R^+``.
+
+    Multiplying C, U and R out loses as many digits as C and R are ill-conditioned. ``@``,
+    `toarray` and `to_svd` use orthonormal bases of C and R and lose none.
+
+    Attributes
+    ----------
+    rows, columns : (k,) ndarray of int
+    C, R : ndarray, or sparse arrays for sparse input
+    U : (k, k) ndarray
+    rank : int
+        How many of the columns are numerically independent.
+    error : float
+        The relative Frobenius error.
+    certificate : Certificate
+        Of the columns, measured on A.
+    row_labels, column_labels : pandas.Index or None
+    """
+
+    rows: Indices
+    columns: Indices
+    C: Any
+    U: Array
+    R: Any
+    rank: int
+    error: float
+    certificate: Certificate
+    row_labels: Any
+    column_labels: Any
+    _left: Array
+    _right: Array
+
+    def __repr__(self) -> str:
+        return (
+            f"CUR(rows={abbreviate(self.rows)}, columns={abbreviate(self.columns)}, "
+            f"rank={self.rank}, error={self.error:.4g})"
+        )
+
+    def _factors(self) -> tuple[Array, Array]:
+        return self._left, self._right
+
+    def to_scipy(self) -> tuple[Indices, Array]:
+        """Return SciPy's ``(idx, proj)`` pair, which keeps C and approximates the rest as here."""
+        others = np.delete(np.arange(self.shape[1]), self.columns)
+        C = self.C if isinstance(self.C, np.ndarray) else self.C.toarray()
+        proj = np.zeros((len(self.columns), len(others)), C.dtype)
+        if self.rank:
+            Q, R = householder_qr(C[:, : self.rank])
+            target = adjoint(Q) @ self._left @ self._right[:, others]
+            proj[: self.rank] = scipy.linalg.solve_triangular(R, target)
+        return np.concatenate([self.columns, others]), proj
+
+
+@one_threaded_level()
+def cur(
+    A: Matrix,
+    k: int | None = None,
+    *,
+    rtol: float | None = None,
+    objective: str = "volume",
+    f: float = 2.0,
+    sketch: Embedding | None = None,
+    oversampling: int | None = None,
+    power_iterations: int = 0,
+    rng: Seed = None,
+    progress: bool = False,
+) -> CUR:
+    """Approximate ``A ~ C @ U @ R`` with k of A's columns and k of its rows.
+
+    The columns are those of `lowrank`. The rows are the ones that best interpolate C's span or,
+    with ``objective="error"``, that best reconstruct A.
+
+    Parameters
+    ----------
+    A : (d, n) array_like, DataFrame or sparse matrix
+    rtol : float, optional
+        No column of ``A - C U R`` exceeds `rtol` times A's largest column norm.
+    k, objective, f, sketch, oversampling, power_iterations, rng, progress
+        As in `lowrank`.
+
+    Returns
+    -------
+    CUR
+    """
+    array = unwrap(A, "A")
+    reject_out_of_core(array, "A", "cur")
+    source = as_source(array, progress=progress)
+    k, rtol = check_target(k, rtol, source.shape)
+    request = Request(k, rtol, check_f(f), check_choice("objective", objective, OBJECTIVES))
+    range_sketch = RangeSketch(sketch, oversampling, power_iterations, objective)
+    generator = check_rng(rng)
+    transposed = as_source(array, transposed=True, progress=progress)
+    floor = noise_floor(source.shape[0], source.dtype)
+    while True:
+        skeleton = find_skeleton(source, request, range_sketch, generator)
+        result, worst = _add_rows(source, transposed, skeleton, request, generator)
+        if rtol is None or worst <= rtol or result.rank == k or (request.rtol or 0) <= floor:
+            break
+        # Restricting to the rows adds error, so the columns must do that much better.
+        request = replace(request, rtol=(request.rtol or 0) * min(0.9 * rtol / worst, 0.8))
+    rows, columns = axis_labels(A, 0), axis_labels(A, 1)
+    return replace(
+        result,
+        row_labels=None if rows is None else rows[result.rows],
+        column_labels=None if columns is None else columns[result.columns],
+    )
+
+
+def _add_rows(
+    source: ColumnSource,
+    transposed: ColumnSource,
+    skeleton: Skeleton,
+    request: Request,
+    rng: np.random.Generator,
+) -> tuple[CUR, float]:
+    """Complete the decomposition, and bound its longest relative column residual."""
+    basis, surveyed, k = skeleton.basis, skeleton.surveyed, len(skeleton.indices)
+    row_request = replace(request, k=k, rtol=None)
+    if request.objective == "error":
+        rows = choose(transposed, row_request, rng).indices
+    else:
+        completed = householder_qr(basis.columns, k)[0]
+        rows = choose(
+            DenseSource(completed.T), replace(row_request, f=min(request.f, 1.05)), rng
+        ).indices
+    Rt = transposed.take(rows)
+    scaled = rescale(Rt, surveyed.exponent)
+    Qr, Tr = householder_qr(scaled)
+    kept = np.arange(k)
+    floors = noise_floor(k, Rt.dtype) * np.sqrt(squared_norms(Tr))
+    if not np.all(np.abs(Tr.diagonal()) > floors):
+        kept = independent_columns(Tr, floors)
+        Qr, Tr = householder_qr(scaled[:, kept])
+
+    # With C = Qc Tc and R = Tr^T Qr^T, the approximation is Qc (Qc^H A conj(Qr)) Qr^T.
+    X = skeleton.coefficients
+    middle = basis.R @ (X @ Qr.conj())
+    lost = np.zeros(source.shape[1])
+    for part in ranges(len(lost), chunk_width(k)):
+        lost[part] = squared_norms(basis.R @ X[:, part] - middle @ Qr[part].T)
+    U = np.zeros((k, k), source.dtype)
+    if middle.size:
+        half = scipy.linalg.solve_triangular(basis.R, middle)
+        U[: basis.rank, kept] = scipy.linalg.solve_triangular(Tr, half.T).T
+    error2 = (skeleton.scanned.residual_energy + lost.sum()) / (surveyed.energy or 1)
+    worst2 = skeleton.scanned.largest_residual**2 + lost.max(initial=0)
+    result = CUR(
+        rows=read_only(rows),
+        columns=read_only(skeleton.indices),
+        C=actual_columns(source, skeleton),
+        U=rescale(U, surveyed.exponent),
+        R=transposed.matrix[:, rows].T if isinstance(transposed, SparseSource) else Rt.T,
+        rank=basis.rank,
+        error=math.sqrt(error2),
+        certificate=skeleton.certificate,
+        row_labels=None,
+        column_labels=None,
+        _left=rescale(basis.Q @ middle, -surveyed.exponent),
+        _right=Qr.T,
+    )
+    return result, math.sqrt(worst2) / (surveyed.longest or 1)

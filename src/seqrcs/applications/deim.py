@@ -1,0 +1,287 @@
+"""Interpolation points for a basis: DEIM and sensor placement."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from ..core._arguments import (
+    check_constraints,
+    check_count,
+    check_f,
+    check_indices,
+    check_real,
+    check_rng,
+)
+from ..core._arrays import axis_labels, finite_array, is_dask, unwrap
+from ..core._blocks import real_dtype, squared_norms
+from ..core._embeddings import Embedding, check_embedding
+from ..core._oversampling import add_columns
+from ..core._results import Certificate, abbreviate, read_only
+from ..core._row_space import row_factor
+from ..core._rules import noise_floor
+from ..core._se_qrcs import Request, choose
+from ..core._sources import ColumnSource, DerivedSource, as_source, rescale
+from ..core._threads import one_threaded_level
+from ..core._types import Array, Indices, Matrix, Seed
+
+__all__ = ["deim", "pod_deim"]
+
+_COPY_ENTRIES = 2**22  # a basis up to this size is copied into the result
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolation:
+    """Points at which to sample a field, and the map from the samples back to the field.
+
+    Attributes
+    ----------
+    indices : (n_points,) ndarray of int
+        Forced points, then the pivots, then any extra points from the most useful down.
+    error_constant : float
+        ``|Q[indices]^+|_2`` for an orthonormal basis Q of U's span. The interpolation error is at
+        most this times the best approximation error in that span.
+    certificate : Certificate
+        Of the first points that determine the basis, on its cost-weighted rows.
+    basis : (n, m) matrix
+        U. Beyond four million entries it is not copied, so leave the original unchanged.
+    singular_values : ndarray or None
+        All of the snapshots' singular values, from `pod_deim`.
+    labels : pandas.Index or None
+    passes : int
+        How many times the input was read.
+    """
+
+    indices: Indices
+    error_constant: float
+    certificate: Certificate
+    basis: Any
+    singular_values: Array | None
+    labels: Any
+    passes: int
+    _to_coefficients: Array
+
+    def __repr__(self) -> str:
+        return (
+            f"Interpolation(indices={abbreviate(self.indices)}, modes={self.basis.shape[1]}, "
+            f"error_constant={self.error_constant:.4g})"
+        )
+
+    def interpolate(self, values: ArrayLike) -> Any:
+        """Return the field, or one field a column, that has these values at the points.
+
+        With more points than modes it is the least-squares fit. For a Dask basis it is lazy.
+        """
+        samples, count = finite_array(values, "values"), len(self.indices)
+        if samples.ndim not in (1, 2) or len(samples) != count:
+            raise ValueError(
+                f"values has shape {samples.shape}; pass field[indices], of shape ({count},) or "
+                f"({count}, n_fields)"
+            )
+        columns = samples if samples.ndim == 2 else samples[:, None]
+        fields = _combine(self.basis, self._to_coefficients @ columns)
+        return fields if samples.ndim == 2 else fields[:, 0]
+
+    @cached_property
+    def interpolation_matrix(self) -> Any:
+        """The n x n_points matrix ``U @ pinv(U[indices])``, computed on first use."""
+        return _combine(self.basis, self._to_coefficients)
+
+
+@one_threaded_level()
+def _combine(basis: Matrix, coefficients: Array) -> Any:
+    return as_source(basis, "U", transposed=True).project(coefficients.T).T
+
+
+@one_threaded_level()
+def deim(
+    U: Matrix,
+    n_points: int | None = None,
+    *,
+    f: float = 1.05,
+    include: Any = (),
+    exclude: Any = (),
+    costs: ArrayLike | None = None,
+    embedding: Embedding | None = None,
+    rng: Seed = None,
+    progress: bool = False,
+) -> Interpolation:
+    """Choose the rows at which to sample fields that lie near the span of U.
+
+    The first m points have nearly maximal volume, so that without constraints the error constant
+    is at most ``sqrt(1 + f**2 m (n - m))`` (Drmac and Saibaba, SIMAX 39, 2018). Further points are
+    added one by one to lower that constant.
+
+    Parameters
+    ----------
+    U : (n, m) array_like, sparse matrix, HDF5 dataset, Zarr or Dask array
+        Independent columns. They need not be orthonormal: only their span matters.
+    n_points : int, optional
+        At least m. The default is the fewest that determine the basis and hold all of `include`.
+    f : float
+        No swap of one point raises the volume by more. 2 is faster and a little less accurate.
+    include, exclude : indices, boolean mask or row labels
+        Forced points, and forbidden ones. A mask may have the shape of the grid, in C order.
+    costs : array_like, optional
+        A non-negative cost for each point. Its row is weighted by ``1 / (1 + cost)``, so a point
+        of cost 1 must be twice as informative as a free one.
+    embedding : CountSketch, OSNAP, LessRows or LessEntries, optional
+        As in `select_columns`. The LESS embeddings get exact leverage scores from the row norms.
+    rng, progress
+        As in `select_columns`.
+
+    Returns
+    -------
+    Interpolation
+
+    Examples
+    --------
+    >>> x = np.linspace(-1, 1, 101)
+    >>> np.sort(x[deim(np.vander(x, 3)).indices]).tolist()
+    [-1.0, 0.0, 1.0]
+    """
+    basis, labels = unwrap(U, "U"), axis_labels(U, 0)
+    source = as_source(basis, "U", transposed=True, progress=progress)
+    modes, n = source.shape
+    if n_points is not None and not modes <= check_count("n_points", n_points) <= n:
+        raise ValueError(
+            f"n_points={n_points} does not suit a basis of {modes} modes on {n} points; "
+            f"pass between {modes} and {n}, or use fewer modes"
+        )
+    forced, excluded = check_constraints(include, exclude, n_points, n, labels, "n_points")
+    weights, generator = _weights(costs, source), check_rng(rng)
+    request = Request(None, 0.0, check_f(f), "volume", forced, excluded, check_embedding(embedding))
+
+    rows = row_factor(source)
+    whitening = rows.whitening()
+    if len(whitening) < modes:
+        raise ValueError(
+            f"U has {modes} columns but numerical rank {len(whitening)}; drop the dependent ones, "
+            "or let pod_deim find a basis"
+        )
+    # The choice depends only on the span. A basis that is already orthogonal needs no transform.
+    is_orthogonal = not modes or np.linalg.cond(rows.factor) < 1 + 1e-4
+    left = None if is_orthogonal else whitening
+    weighted = rows.source
+    if left is not None or weights is not None:
+        weighted = DerivedSource(rows.source, left=left, weights=weights)
+    outcome = choose(weighted, _with_leverage(request, weighted), generator)
+    if outcome.basis.rank < modes:
+        raise ValueError(
+            f"U has {modes} columns but numerical rank {outcome.basis.rank} on the points that "
+            "exclude and costs leave; allow more points or use fewer modes"
+        )
+    indices = outcome.indices
+    if n_points is not None and len(indices) > n_points:
+        raise ValueError(
+            f"n_points={n_points} is too few: some forced points add nothing to the others, so "
+            f"pass n_points >= {len(indices)}"
+        )
+    orthonormal = DerivedSource(rows.source, left=whitening)
+    if n_points is not None:
+        indices = add_columns(orthonormal, indices, n_points, excluded, weights)
+
+    sampled = orthonormal.take(indices).T
+    smallest = scipy.linalg.svdvals(sampled)[-1] if modes else 1
+    assert outcome.certificate is not None
+    if isinstance(basis, np.ndarray) and basis.size <= _COPY_ENTRIES:
+        basis = basis.astype(source.dtype)
+    return Interpolation(
+        indices=read_only(indices),
+        error_constant=float(1 / smallest),
+        certificate=outcome.certificate,
+        basis=basis,
+        singular_values=None,
+        labels=None if labels is None else labels[indices],
+        passes=source.ledger.passes,
+        _to_coefficients=rescale(whitening.T @ np.linalg.pinv(sampled, rcond=0), rows.exponent),
+    )
+
+
+@one_threaded_level()
+def pod_deim(
+    snapshots: Matrix,
+    rank: int | None = None,
+    *,
+    energy: float | None = None,
+    n_points: int | None = None,
+    **options: Any,
+) -> Interpolation:
+    """Compute a POD basis of the snapshots, and choose points for it with `deim`.
+
+    Parameters
+    ----------
+    snapshots : (n, n_snapshots) matrix as for `deim`
+        One field a column. The mean is not removed.
+    rank : int, optional
+        How many modes to keep.
+    energy : float, optional
+        Keep the fewest modes that hold this share of the squared singular values, such as 0.9999.
+        With `rank` too, the first reached stops; with neither, all modes above rounding noise stay.
+    n_points, **options
+        Passed to `deim`.
+
+    Returns
+    -------
+    Interpolation
+        Its `basis` holds the modes.
+    """
+    source = as_source(
+        snapshots, "snapshots", transposed=True, progress=options.get("progress", False)
+    )
+    if rank is not None:
+        check_count("rank", rank, 1)
+    if energy is not None and not 0 < check_real("energy", energy) <= 1:
+        raise ValueError(f"energy={energy} is no share; pass a value in (0, 1], such as 0.9999")
+    rows = row_factor(source)
+    if not rows.factor.any():
+        raise ValueError("snapshots is all zero, so it has rank 0; pass snapshots of a field")
+    V, sigma, _ = scipy.linalg.svd(rows.factor, full_matrices=False, check_finite=False)
+    available = int(np.count_nonzero(sigma > noise_floor(len(V), V.dtype) * sigma[0]))
+    if energy is not None:
+        tails = np.cumsum(sigma[::-1].astype(float) ** 2)[::-1]
+        needed = max(int(np.count_nonzero(tails > (1 - energy) * tails[0])), 1)
+        rank = min(needed, available, rank or needed)
+    elif rank is not None and rank > available:
+        raise ValueError(f"rank={rank} exceeds the snapshots' numerical rank {available}; lower it")
+    keep = slice(rank or available)
+    modes = rows.source.project(V[:, keep].conj().T / sigma[keep, None]).T
+    if not is_dask(modes):  # dividing by a small singular value magnified its mode's rounding
+        modes = np.linalg.qr(modes)[0]
+    labels = axis_labels(snapshots, 0)
+    for name in ("include", "exclude"):
+        if labels is not None and name in options:
+            options[name] = check_indices(
+                name, options[name], len(labels), labels, distinct=False, grid=True
+            )
+    result = deim(modes, n_points, **options)
+    return replace(
+        result,
+        singular_values=rescale(sigma, -rows.exponent),
+        labels=None if labels is None else labels[result.indices],
+        passes=source.ledger.passes + (result.passes if is_dask(modes) else 0),
+    )
+
+
+def _weights(costs: ArrayLike | None, source: ColumnSource) -> Array | None:
+    if costs is None:
+        return None
+    values = finite_array(costs, "costs").ravel()
+    if len(values) != source.shape[1] or values.dtype.kind == "c" or (values < 0).any():
+        raise ValueError(
+            f"costs has {len(values)} entries, the least {values.real.min(initial=0)}; pass one "
+            f"non-negative number for each of the {source.shape[1]} points"
+        )
+    return ((1 + values.min(initial=np.inf)) / (1 + values)).astype(real_dtype(source.dtype))
+
+
+def _with_leverage(request: Request, source: ColumnSource) -> Request:
+    """Give a LESS embedding the squared row norms, which are an orthonormal basis's scores."""
+    embedding: Any = request.embedding
+    if getattr(embedding, "leverage", ()) is not None or not source.shape[0]:
+        return request
+    scores = np.concatenate(source.collect("leverage scores", lambda _, b: squared_norms(b)))
+    return replace(request, embedding=replace(embedding, leverage=scores))

@@ -1,0 +1,113 @@
+"""LU with panel rank-revealing pivoting, and partial pivoting to compare it with."""
+
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+
+from ..core._arguments import check_choice, check_count, check_f, check_rng
+from ..core._arrays import describe_nonfinite, raise_bad_entry, reject_out_of_core, unwrap
+from ..core._blocks import ranges
+from ..core._memory import require_memory
+from ..core._se_qrcs import Request
+from ..core._sources import as_source
+from ..core._threads import one_threaded_level, parallel_map
+from ..core._types import Array, Matrix, Seed
+from ._lu_blocked import eliminate
+from ._lu_panel import factor_panel, partial_pivoting
+from ._lu_result import LU
+
+__all__ = ["lu_gepp", "lu_prrp"]
+
+
+@one_threaded_level()
+def lu_prrp(
+    A: Matrix,
+    b: int = 32,
+    *,
+    f: float = 2.0,
+    panel: str = "seqrcs",
+    certify: bool = True,
+    rng: Seed = None,
+) -> LU:
+    """Factor ``A[perm] = L @ U``, choosing each panel's pivot rows by strong rank-revealing QR.
+
+    Every block multiplier is at most f, so the trailing matrices grow by at most
+    ``(1 + f b)**(n / b - 1)``, against ``2**(n - 1)`` for partial pivoting (Khabou, Demmel,
+    Grigori and Gu, SIMAX 34, 2013). Singular matrices factor too.
+
+    Parameters
+    ----------
+    A : (m, n) array_like or sparse matrix
+        It is copied once, as a dense array, and never changed.
+    b : int
+        The width of a panel.
+    f : float
+        The bound on the block multipliers, above 1.
+    panel : {"seqrcs", "srrqr"}
+        Sketch the panels that are tall enough for it to pay, or none (the original LU_PRRP).
+    certify : bool
+        If False, trust the sketches; the bound f then no longer holds.
+    rng : int or numpy.random.Generator, optional
+        Seeds the sketches.
+
+    Returns
+    -------
+    LU
+
+    Examples
+    --------
+    >>> from seqrcs.gallery import wilkinson
+    >>> lu_prrp(wilkinson(200)).growth_factor < 3
+    True
+    """
+    b = check_count("b", b, 1)
+    sketches = check_choice("panel", panel, ("seqrcs", "srrqr")) == "seqrcs"
+    request = Request(None, f=check_f(f), may_sketch=sketches, certify=certify)
+    pivot = partial(factor_panel, request=request, rng=check_rng(rng))
+    packed, largest, norm1 = _working_copy(A, "lu_prrp")
+    return LU(eliminate(packed, b, pivot), b, packed, largest, norm1)
+
+
+def lu_gepp(A: Matrix, b: int = 32) -> LU:
+    """Factor ``A[perm] = L @ U`` with LAPACK's partial pivoting, for a like-for-like comparison.
+
+    `b` does not affect the factors. It sets where `growth_factor` and `max_multiplier` are
+    measured, so that they mean what they do for `lu_prrp`. If the factors overflow, so do they.
+    """
+    b = check_count("b", b, 1)
+    with one_threaded_level():
+        matrix, largest, norm1 = _working_copy(A, "lu_gepp")
+    packed, perm = partial_pivoting(matrix)
+    return LU(perm, b, packed, largest, norm1)
+
+
+def _working_copy(A: Matrix, function: str) -> tuple[Array, float, float]:
+    """Return A in C order, where row swaps are cheap, with its largest entry and its 1-norm."""
+    array = unwrap(A, "A")
+    reject_out_of_core(array, "A", function)
+    require_memory("the dense factors", array.shape, np.float32, "use a sparse LU such as splu")
+    source = as_source(array)
+    (m, n), dtype = source.shape, source.dtype
+    require_memory("the dense factors", (m, n), dtype, "use a sparse LU or single precision")
+    # Rows a multiple of 4 kB apart would all compete for the same few cache sets.
+    padding = 64 // dtype.itemsize if n * dtype.itemsize % 4096 == 0 else 0
+    work = np.empty((m, n + padding), dtype)[:, :n]
+    if is_sparse := scipy.sparse.issparse(array):
+        array = array.tocsr(copy=True)
+
+    def copy(rows: slice) -> tuple[float, Array]:
+        values = array[rows].toarray() if is_sparse else array[rows]
+        for columns in ranges(n, 512):  # tiles keep a transposing copy in cache
+            work[rows, columns] = values[:, columns]
+        with np.errstate(over="ignore"):
+            magnitudes = np.abs(work[rows])
+            return float(magnitudes.max(initial=0)), magnitudes.sum(axis=0, dtype=np.float64)
+
+    parts = parallel_map(copy, list(ranges(m, max(2**17 // max(n, 1), 64))))
+    largest = float(np.max([0, *(part[0] for part in parts)]))
+    if not np.isfinite(largest) and not (finite := np.isfinite(work)).all():
+        position = np.unravel_index(finite.argmin(), finite.shape)
+        raise_bad_entry("A", describe_nonfinite(work[position]), position)
+    with np.errstate(over="ignore"):
+        return work, largest, float(sum((part[1] for part in parts), np.zeros(n)).max(initial=0))

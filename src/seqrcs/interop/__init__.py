@@ -1,0 +1,1 @@
+"""Adapters for scikit-learn, pyMOR and PySensors. Each submodule needs its own package."""

@@ -1,0 +1,107 @@
+"""A scikit-learn feature selector."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from ..core import select_columns
+from ..core._arguments import check_count
+from ..core._optional import require
+from ..core._types import Array
+
+require("sklearn", "seqrcs.interop.sklearn", extra="sklearn", package="scikit-learn")
+
+from sklearn.base import BaseEstimator  # noqa: E402
+from sklearn.feature_selection import SelectorMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["ColumnSelector"]
+
+
+class ColumnSelector(SelectorMixin, BaseEstimator):
+    """Keep the features that best span the others, without looking at the target.
+
+    Features are neither centred nor scaled; put a ``StandardScaler`` first if their units differ.
+
+    Parameters
+    ----------
+    n_features_to_select : int, optional
+        The k of `select_columns`. With neither this nor `rtol`, half of ``min(X.shape)``.
+    rtol, f, objective, include, exclude
+        As in `select_columns`. `include` and `exclude` may be feature names.
+    random_state : int, RandomState or Generator, optional
+
+    Attributes
+    ----------
+    indices_ : ndarray of int
+        The chosen features in pivot order. `transform` keeps X's own order.
+    rank_ : int
+    certificate_ : Certificate
+    n_features_in_, feature_names_in_
+        As in any scikit-learn estimator.
+    """
+
+    def __init__(
+        self,
+        n_features_to_select: int | None = None,
+        *,
+        rtol: float | None = None,
+        f: float = 2.0,
+        objective: str = "volume",
+        include: Any = (),
+        exclude: Any = (),
+        random_state: Any = None,
+    ) -> None:
+        self.n_features_to_select = n_features_to_select
+        self.rtol = rtol
+        self.f = f
+        self.objective = objective
+        self.include = include
+        self.exclude = exclude
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Choose features of X, which has one sample a row; y is ignored."""
+        X = validate_data(self, X, accept_sparse=("csc", "csr"), dtype="numeric")
+        k = self.n_features_to_select
+        if k is None and self.rtol is None:
+            k = max(min(X.shape) // 2, 1)
+        if k is not None and check_count("n_features_to_select", k, 1) > min(X.shape):
+            raise ValueError(
+                f"n_features_to_select={k} exceeds the largest possible rank with "
+                f"n_samples={X.shape[0]} and n_features={X.shape[1]}; lower it"
+            )
+        seed = self.random_state
+        selection = select_columns(
+            X,
+            k,
+            rtol=self.rtol,
+            f=self.f,
+            objective=self.objective,
+            include=self._positions("include", self.include),
+            exclude=self._positions("exclude", self.exclude),
+            rng=seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed,
+        )
+        self.indices_ = selection.indices.copy()
+        self.rank_, self.certificate_ = selection.rank, selection.certificate
+        return self
+
+    def _positions(self, argument: str, features: Any) -> Any:
+        listed = sorted(features) if isinstance(features, set) else np.atleast_1d(features).tolist()
+        if not any(isinstance(feature, str) for feature in listed):
+            return features
+        known = {name: i for i, name in enumerate(getattr(self, "feature_names_in_", ()))}
+        for name in listed:
+            if name not in known:
+                raise ValueError(f"{argument} holds {name!r}, which is not a feature name of X")
+        return [known[name] for name in listed]
+
+    def _get_support_mask(self) -> Array:
+        check_is_fitted(self)
+        return np.isin(np.arange(self.n_features_in_), self.indices_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

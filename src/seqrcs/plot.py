@@ -1,0 +1,147 @@
+"""Figures for judging a selection. Each function draws on an Axes and returns it."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from .core._arguments import check_indices
+from .core._arrays import axis_labels
+from .core._basis import self_independent_columns
+from .core._optional import require
+from .core._row_space import row_factor
+from .core._sources import as_source, rescale
+from .core._types import Array, Matrix
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["error_curve", "points", "spectrum"]
+
+_MARKERS = "ox+s^v"
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    return require("matplotlib.pyplot", "seqrcs.plot", extra="plot").subplots()[1]
+
+
+def _reduced(A: Matrix, selections: Any) -> tuple[Array, dict[str, Array], int]:
+    """Return a small matrix with A's left singular pairs, and each selection's columns."""
+    source = as_source(A)
+    named = selections if isinstance(selections, Mapping) else {"selection": selections}
+    chosen = {
+        name: check_indices(
+            "selections", getattr(s, "indices", s), source.shape[1], axis_labels(A, 1)
+        )
+        for name, s in named.items()
+    }
+    rows = row_factor(source, digits=0.25)
+    return rows.factor, {name: rows.source.take(i) for name, i in chosen.items()}, rows.exponent
+
+
+def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
+    ax.set(xlabel=xlabel, ylabel=ylabel, yscale="log")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend()
+    return ax
+
+
+def spectrum(A: Matrix, selections: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw A's leading singular values against those of the chosen columns, which are R11's.
+
+    Parameters
+    ----------
+    A : matrix as for `select_columns`
+    selections : indices, a result with ``.indices``, or a dict of these by legend label
+    ax : matplotlib Axes, optional
+    """
+    ax = _axes(ax)
+    factor, chosen, exponent = _reduced(A, selections)
+    k = max((columns.shape[1] for columns in chosen.values()), default=0)
+    styles = [("k:", "A", factor)]
+    styles += [(f"-{_MARKERS[i % 6]}", *named) for i, named in enumerate(chosen.items())]
+    for style, name, matrix in styles:
+        sigma = rescale(scipy.linalg.svdvals(matrix)[:k], -exponent)
+        ax.plot(np.arange(1, len(sigma) + 1), sigma, style, label=name, markersize=4)
+    return _finish(ax, "index", "singular value")
+
+
+def error_curve(A: Matrix, selections: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the relative Frobenius error of the first k chosen columns against k, with the SVD's.
+
+    The parameters are those of `spectrum`.
+    """
+    ax = _axes(ax)
+    factor, chosen, _ = _reduced(A, selections)
+    sigma = np.append(scipy.linalg.svdvals(factor), 0)
+    total = np.linalg.norm(sigma) or 1
+    k = max((columns.shape[1] for columns in chosen.values()), default=0)
+    best = np.sqrt(np.cumsum(sigma[::-1] ** 2))[::-1][1 : k + 1] / total
+    ax.plot(np.arange(1, len(best) + 1), best, "k:", label="truncated SVD")
+    for i, (name, columns) in enumerate(chosen.items()):
+        kept = self_independent_columns(columns)
+        Q = np.linalg.qr(columns[:, kept])[0]
+        coordinates = Q.conj().T @ factor
+        # Summed from the tail, as subtracting from the total would cancel.
+        terms = [
+            np.linalg.norm(factor - Q @ coordinates),
+            *np.linalg.norm(coordinates, axis=1)[::-1],
+        ]
+        by_rank = np.sqrt(np.cumsum(np.square(terms)))[::-1] / total
+        counts = np.arange(1, columns.shape[1] + 1)
+        ax.plot(
+            counts,
+            by_rank[kept.searchsorted(counts)],
+            f"-{_MARKERS[i % 6]}",
+            label=name,
+            markersize=4,
+        )
+    return _finish(ax, "columns k", "relative error")
+
+
+def points(
+    field: ArrayLike, indices: Any, *, exclude: Any = (), ax: "Axes | None" = None, **style: Any
+) -> "Axes":
+    """Draw a real 1-D or 2-D field with chosen points on it.
+
+    Parameters
+    ----------
+    field : 1-D or 2-D array_like
+        NaN and masked entries stay blank.
+    indices : indices, or a result with ``.indices``
+        Positions in ``field.ravel()``.
+    exclude : indices or boolean mask, optional
+        A forbidden region, which is shaded.
+    ax : matplotlib Axes, optional
+    **style
+        Passed to ``Axes.plot`` for a 1-D field and to ``Axes.imshow`` for a 2-D one.
+    """
+    values: Any = np.ma.asarray(field)
+    if values.ndim not in (1, 2) or values.dtype.kind == "c":
+        raise ValueError(
+            f"field has shape {values.shape} and dtype {values.dtype}; pass a real 1-D or 2-D array"
+        )
+    chosen = check_indices(
+        "indices", getattr(indices, "indices", indices), values.size, distinct=False
+    )
+    barred = np.zeros(values.shape, dtype=bool)
+    barred.flat[check_indices("exclude", exclude, values.size, distinct=False, grid=True)] = True
+    ax = _axes(ax)
+    if values.ndim == 1:
+        ax.plot(values, **style)
+        span = ax.get_xaxis_transform()
+        ax.fill_between(
+            np.arange(len(values)), 0, 1, where=barred.tolist(), color="0.85", transform=span
+        )
+        x, y = chosen, values[chosen]
+    else:
+        ax.imshow(values, **style)
+        if barred.any():
+            ax.contourf(barred, levels=[0.5, 1.5], colors=[(1, 1, 1, 0.45)], hatches=["//"])
+        y, x = np.unravel_index(chosen, values.shape)
+    ax.scatter(x, y, s=28, c="white", edgecolors="black", zorder=3, clip_on=False)
+    return ax
