@@ -10,6 +10,15 @@ def eps(A):
     return float(np.finfo(A.dtype).eps)
 
 
+def rounding(A):
+    """A generous size for the relative rounding error of projecting one of A's columns."""
+    return 2 * eps(A) * (8 + 4 * len(A) ** 0.5)
+
+
+def longest(A):
+    return np.linalg.norm(double(A), axis=0).max(initial=0)
+
+
 def double(A):
     A = np.asarray(A)
     return A.astype(np.result_type(A, np.float64))

@@ -29,6 +29,11 @@ def test_f_is_the_gain_of_the_best_swap(dtype, k):
     assert_certified(A, indices, certificate)
 
 
+def test_f_keeps_its_digits_where_residuals_are_short():
+    A = graded(23, 25, 1e-9)
+    assert certify(A, range(8)).f == pytest.approx(best_swap_by_trial(A, range(8)), rel=1e-11)
+
+
 def test_dependent_columns_are_not_certified():
     A = random((5, 12))
     A[:, 7] = -2 * A[:, 1]

@@ -65,10 +65,13 @@ def scan(
             )
             for figures in scores:
                 figures[own] = 0
-        unrestricted = max(scores.free.max(initial=0), scores.forced.max(initial=0))
         energy = float(scores.gamma2.sum(dtype=np.float64))
         barred = within(rules.excluded, start, width)
+        not_allowed = max(scores.free[barred].max(initial=0), scores.forced.max(initial=0))
         scores.free[barred] = scores.gamma2[barred] = 0
+        if basis.complement is None or coefficients is not None:
+            scorer.sharpen(block, scores.free)
+        best = scores.free.max(initial=0)
 
         with np.errstate(invalid="ignore"):
             priorities = np.sqrt(scores.free, dtype=np.float64) / rules.cutoff
@@ -79,8 +82,8 @@ def scan(
         urgent = np.flatnonzero(priorities > 1)
         urgent = urgent[ranking.keep(start + columns[urgent], priorities[urgent])]
         return Scan(
-            math.sqrt(scores.free.max(initial=0)),
-            math.sqrt(unrestricted),
+            math.sqrt(best),
+            math.sqrt(max(best, not_allowed)),
             math.sqrt(scores.gamma2.max(initial=0)),
             energy,
             Shortlist(start + columns[urgent], priorities[urgent], gather(block, columns[urgent])),

@@ -14,6 +14,8 @@ from ._blas import solve_triangular_in_place
 from ._blocks import (
     adjoint,
     chunk_width,
+    deflate,
+    gather,
     is_dense,
     multiply,
     ranges,
@@ -74,6 +76,17 @@ class Scorer:
             if n_forced:
                 largest_scores(X[:n_forced], self._omega2[:n_forced], gamma2, scores.forced[part])
         return scores
+
+    def sharpen(self, block: Block, free: Array) -> None:
+        """Rescore the leading columns by projection, as `_residuals` keeps only half the digits."""
+        near = 1 - math.sqrt(np.finfo(free.dtype).eps)
+        leading = np.flatnonzero(free > near * free.max(initial=0))[: chunk_width(len(self._Q))]
+        columns, first = gather(block, leading), self._n_forced
+        coordinates = self._Qh @ columns
+        gamma2 = squared_norms(deflate(columns, self._Q, coordinates))
+        sharp = np.empty_like(gamma2)
+        largest_scores(self._inverse[first:] @ coordinates, self._omega2[first:], gamma2, sharp)
+        free[leading] = sharp
 
     def _residuals(self, chunk: Block, coordinates: Array) -> Array:
         norms = squared_norms(chunk)
