@@ -38,7 +38,7 @@ _LAYOUTS = {
 _THRESHOLDS = {
     "_cost_model._BREAK_EVEN_WORK": 0,
     "_error_objective._DENSE_ENTRIES": 0,
-    "_greedy._ALL_CONTEND": 0,
+    "_greedy._ROUND_COST": 0,
     "_oversampling._POOL": 4,
     "_scan._SCREEN_ENTRIES": 0,
     "_screening.SCREEN_ENTRIES": 0,

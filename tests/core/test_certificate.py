@@ -30,8 +30,13 @@ def test_f_is_the_gain_of_the_best_swap(dtype, k):
 
 
 def test_f_keeps_its_digits_where_residuals_are_short():
-    A = graded(23, 25, 1e-9)
-    assert certify(A, range(8)).f == pytest.approx(best_swap_by_trial(A, range(8)), rel=1e-11)
+    for seed in range(40):
+        A = graded(23, 25, 10 ** -(7 + seed / 10), seed=seed)
+        indices = np.random.default_rng(seed).permutation(25)[:8]
+        expected = pytest.approx(
+            best_swap_by_distances(A, indices), rel=score_tolerance(A, indices)
+        )
+        assert certify(A, indices).f == expected
 
 
 def test_dependent_columns_are_not_certified():

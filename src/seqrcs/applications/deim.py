@@ -180,11 +180,10 @@ def deim(
             f"n_points={n_points} is too few: some forced points add nothing to the others, so "
             f"pass n_points >= {len(indices)}"
         )
-    orthonormal = DerivedSource(rows.source, left=whitening)
     if n_points is not None:
-        indices = add_columns(orthonormal, indices, n_points, excluded, weights)
+        indices = add_columns(rows.source, whitening, indices, n_points, excluded, weights)
 
-    sampled = orthonormal.take(indices).T
+    sampled = (whitening @ rows.source.take(indices)).T
     smallest = scipy.linalg.svdvals(sampled)[-1] if modes else 1
     assert outcome.certificate is not None
     if isinstance(basis, np.ndarray) and basis.size <= _COPY_ENTRIES:

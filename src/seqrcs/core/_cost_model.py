@@ -8,10 +8,13 @@ import math
 
 # The time that one candidate costs (gather, pivot, scan), over that of one column of the sketch
 # (clear, merge, pivot, scan).
-_CANDIDATE_COST = 1.0
+_CANDIDATE_COST = 0.5
 
-# Sketching has a fixed cost, which it repays from about this many entries times pivots.
-_BREAK_EVEN_WORK = 2**23
+# Sketching has a fixed cost, which it repays from about this many columns times pivots.
+_BREAK_EVEN_WORK = 2**18
+
+# From this many entries on, A has left the cache, and the passes that a sketch saves repay it.
+_LARGE_ENTRIES = 2**22
 
 # Beyond this many entries in a dense sketch, a sparse matrix is better pivoted on directly.
 _LARGEST_SKETCH_OF_SPARSE = 2**23
@@ -39,5 +42,6 @@ def default_sketch_size(d: int, n: int, k: int, objective: str, is_sparse: bool)
         size = max(size, min(2048, max(n // 8, 16 * k)))
         pays = n > max(2 * size, 80 * k)
     else:
-        pays = n >= 4 * d and n >= 8 * size and d * n * k >= _BREAK_EVEN_WORK
+        is_large = n * k >= _BREAK_EVEN_WORK or (k > 0 and d * n >= _LARGE_ENTRIES)
+        pays = is_large and n >= 4 * d and n >= 12 * size
     return size if pays and not (is_sparse and d * size > _LARGEST_SKETCH_OF_SPARSE) else None

@@ -175,9 +175,9 @@ class _Search:
             pull -= q * (q.conj() @ pull)
         else:
             pull = np.zeros_like(q)
-        along, across = (np.stack([q, pull]).conj() @ self._candidates).astype(
-            np.result_type(q, np.float64), copy=False
-        )
+        # Two matrix-vector products: for one with two rows, BLAS would first copy the candidates.
+        wide = np.result_type(q, np.float64)
+        along, across = ((v.conj() @ self._candidates).astype(wide, copy=False) for v in (q, pull))
         self._lengths += sign * abs2(along)
         self._numerators += sign * (
             2 * gain**0.5 * (along.conj() * across).real + gain * abs2(along)

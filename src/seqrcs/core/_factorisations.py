@@ -161,7 +161,7 @@ def pivots_first(pivots: Indices, n: int) -> tuple[Indices, Indices]:
     """Move the pivots to the front and the columns that they displace into the vacated places."""
     k = len(pivots)
     perm, vacated = np.arange(n), np.sort(pivots[pivots >= k])
-    perm[vacated] = np.setdiff1d(np.arange(k), pivots)
+    perm[vacated] = np.delete(perm[:k], pivots[pivots < k])
     perm[:k] = pivots
     return perm, vacated
 

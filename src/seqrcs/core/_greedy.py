@@ -14,7 +14,7 @@ from ._rules import Rules
 from ._sources import ColumnSource
 from ._types import NO_INDICES, Array, Block, Indices
 
-_ALL_CONTEND = 2**15  # a matrix with no more entries than this is pivoted in one round
+_ROUND_COST = 2**18  # the overhead of a round, in entries that the pivoting kernel could update
 
 
 def greedy_pivots(
@@ -29,12 +29,13 @@ def greedy_pivots(
     Qt = np.empty((0, d), source.dtype) if Q is None else np.ascontiguousarray(Q.T)
     bounds = _Bounds(source, np.concatenate([start, rules.excluded]), floor)
     bounds.downdate(Qt)
+    taken = 8  # pivots in a typical round; a falling spectrum allows fewer
     while rank < rules.limit:
         if rank > max(128, n // 8) and rules.limit > 1.5 * rank and not source.out_of_core:
             chosen.append(_finish_with_lapack(source, Qt[:rank], bounds.live(), rules))
             break
         bounds.refresh(Qt[:rank])
-        count = _contender_count(d, n, rank)
+        count = n if d * n * max(taken, 1) <= _ROUND_COST else _contender_count(n, rank)
         contenders, rival = bounds.leading(count)
         if not len(contenders):
             break
@@ -58,10 +59,8 @@ def greedy_pivots(
     return np.concatenate(chosen)
 
 
-def _contender_count(d: int, n: int, rank: int) -> int:
+def _contender_count(n: int, rank: int) -> int:
     """Balance projecting the contenders, 4 d rank flops each, against a pass over all columns."""
-    if d * n <= _ALL_CONTEND:
-        return n
     return max(min(n // 8, 256, max(2 * n // (rank + 1), 32)), 8)
 
 

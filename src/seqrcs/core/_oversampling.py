@@ -22,9 +22,14 @@ _PASSES = 6
 
 
 def add_columns(
-    source: ColumnSource, chosen: Indices, total: int, excluded: Indices, weights: Array | None
+    source: ColumnSource,
+    whitening: Array,
+    chosen: Indices,
+    total: int,
+    excluded: Indices,
+    weights: Array | None,
 ) -> Indices:
-    """Extend columns that span the space to `total`, favouring those of larger weight."""
+    """Extend spanning columns of ``whitening @ source`` to `total`, favouring larger weights."""
     d, n = source.shape
     if total == len(chosen):
         return chosen
@@ -34,11 +39,12 @@ def add_columns(
     while len(picked) < total:
         barred = np.union1d(excluded, picked).astype(np.intp)
         ranking = Ranking(2 * n if n <= 2 * _POOL else max(_POOL, 2 * batch), n)
-        proposed = _propose(source, _Gain(columns), ranking, barred, weights)
+        proposed = _propose(source, _Gain(columns, whitening), ranking, barred, weights)
         pool = pool.extended(proposed.indices, proposed.columns)
         is_used = np.isin(pool.indices, barred)
         for _ in range(min(batch, total - len(picked))):
-            gains = _Gain(columns)(pool.columns, None if weights is None else weights[pool.indices])
+            own_weights = None if weights is None else weights[pool.indices]
+            gains = _Gain(columns, whitening)(pool.columns, own_weights)
             best = int(np.where(is_used, -1, gains).argmax())
             is_used[best] = True
             picked.append(int(pool.indices[best]))
@@ -49,14 +55,14 @@ def add_columns(
 class _Gain:
     """How far each column would lower the barrier, by the Sherman-Morrison formula."""
 
-    def __init__(self, columns: Array) -> None:
+    def __init__(self, columns: Array, whitening: Array) -> None:
         U, sigma = columns[:0, :0], np.ones(0)
         if columns.size:
-            U, sigma, _ = scipy.linalg.svd(columns, full_matrices=False, check_finite=False)
+            U, sigma, _ = scipy.linalg.svd(whitening @ columns, full_matrices=False)
         self._inverse_gaps = 1 / (
             sigma.astype(float) ** 2 - _BARRIER * float(sigma[-1:].sum()) ** 2
         )
-        self._Uh = np.ascontiguousarray(adjoint(U))
+        self._Uh = adjoint(U) @ whitening
 
     def __call__(self, block: Block, weights: Array | None) -> Array:
         powers = np.stack([self._inverse_gaps, self._inverse_gaps**2])

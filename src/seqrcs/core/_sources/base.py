@@ -24,7 +24,7 @@ Blocks: TypeAlias = Iterable[tuple[int, Block]]
 COPY_ENTRIES = 2**20
 """Entries in a block that has to be converted or read into a buffer."""
 
-_SERIAL_ENTRIES = 2**18  # below this, waking a thread costs more than it saves
+_SERIAL_ENTRIES = 2**19  # below this, waking a thread costs more than it saves
 
 
 @dataclass

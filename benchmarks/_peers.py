@@ -1,0 +1,72 @@
+"""LAPACK's pivoted QR at its best, and the errors by which selections are compared."""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from threadpoolctl import ThreadpoolController
+
+from _harness import timed_peer
+
+
+def fortran_copy(A: np.ndarray) -> Callable[[], np.ndarray]:
+    """Return a setup that hands LAPACK a copy to overwrite, outside the timer."""
+    return lambda: np.array(A, order="F")
+
+
+def scipy_pivots(A: np.ndarray, overwrite: bool = False) -> np.ndarray:
+    """Return the permutation of `scipy.linalg.qr`."""
+    return scipy.linalg.qr(A, overwrite, mode="r", pivoting=True, check_finite=False)[1]
+
+
+def timed_scipy(A: np.ndarray, budget: float = 1.0) -> tuple[float, np.ndarray]:
+    """Time `scipy_pivots` in place, in Fortran order, without the check for NaN."""
+    return timed_peer(lambda F: scipy_pivots(F, True), fortran_copy(A), budget)
+
+
+def timed_geqp3rk(A: np.ndarray, k: int) -> tuple[float, np.ndarray] | None:
+    """Time LAPACK's truncated dgeqp3rk, if SciPy's BLAS exports it."""
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+    found = [getattr(library.dynlib, "scipy_dgeqp3rk_", None) for library in libraries]
+    routine = next(filter(None, found), None)
+    if routine is None:
+        return None
+    d, n = A.shape
+
+    def call(F: np.ndarray, work: np.ndarray, lwork: int) -> np.ndarray:
+        def integer(value: int = 0) -> Any:
+            return np.array([value], np.int32)
+
+        pivots, info, unused = np.zeros(n, np.int32), integer(), np.array([-1.0])
+        arguments = [
+            *map(integer, (d, n, 0, k)), unused, unused, F, integer(d), integer(),
+            np.zeros(1), np.zeros(1), pivots, np.zeros(min(d, n)), work, integer(lwork),
+            np.zeros(n, np.int32), info,
+        ]  # fmt: skip
+        routine(*(ctypes.c_void_p(argument.ctypes.data) for argument in arguments))
+        if info[0]:
+            raise RuntimeError(f"dgeqp3rk returned info={info[0]}")
+        return pivots - 1
+
+    query = np.zeros(1)
+    call(A, query, -1)
+    work = np.zeros(int(query[0]))
+    return timed_peer(lambda F: call(F, work, len(work)), fortran_copy(A))
+
+
+def row_factor(A: np.ndarray) -> np.ndarray:
+    """Return a small F with ``F F^H = A A^H``, which has the same projection errors as A."""
+    wide = np.result_type(A, np.float64)
+    R = np.empty((0, len(A)), wide)
+    for start in range(0, A.shape[1], 20_000):
+        R = np.linalg.qr(np.vstack([R, A[:, start : start + 20_000].T]), mode="r")
+    return R.T
+
+
+def projection_error(factor: np.ndarray, columns: np.ndarray, norm: Any = "fro") -> float:
+    """Return the relative error of projecting A, or its `row_factor`, onto some columns."""
+    Q = np.linalg.qr(columns.astype(factor.dtype))[0]
+    residual = factor - Q @ (Q.conj().T @ factor)
+    return float(np.linalg.norm(residual, norm) / np.linalg.norm(factor, norm))

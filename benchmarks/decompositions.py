@@ -1,0 +1,126 @@
+"""Low-rank and tensor decompositions against SciPy, librla and tensorly."""
+
+from argparse import Namespace
+from functools import partial
+from statistics import median
+
+import librla
+import numpy as np
+import scipy.linalg
+import scipy.linalg.interpolative
+import tensorly
+from tensorly.datasets import load_indian_pines
+from tensorly.decomposition import tucker
+from tensorly.tenalg import multi_mode_dot
+
+import _data
+from _harness import Table, at_least, at_most, main, peak_bytes, timed, timed_peer
+from _peers import projection_error, row_factor, scipy_pivots, timed_scipy
+from seqrcs import gallery, select_columns
+from seqrcs.applications import cur, hoid, lowrank, tensor_cur
+
+
+def relative(approximation: np.ndarray, A: np.ndarray) -> float:
+    return float(np.linalg.norm(A - approximation) / np.linalg.norm(A))
+
+
+def interpolative(options: Namespace) -> None:
+    """4,000 x 4,000 at k = 200"""
+    n, k = (400, 20) if options.quick else (4000, 200)
+    table = Table(
+        "Spectrum", "Method", "Seconds", "Error", "Speed-up", "Target", "Error ratio", "Target"
+    )
+    for spectrum, sigma in [
+        ("exponential", 10 ** (-3 * np.arange(n) / k)),
+        ("1 / i", 1 / np.arange(1, n + 1)),
+    ]:
+        A = gallery.with_spectrum(n, n, sigma, rng=0)
+        seconds, ours = timed(partial(lowrank, A, k, rng=0))
+        error = relative(ours.toarray(), A)
+        table.row(spectrum, "`lowrank`", seconds, error, "", "", "", "")
+        peers = [
+            (
+                "SciPy's `interp_decomp`",
+                partial(scipy.linalg.interpolative.interp_decomp, A, k),
+                15,
+            ),
+            ("`librla.id_sketch`", partial(librla.id_sketch, A, k), 1.5),
+        ]
+        for name, call, target in peers:
+            peer, (*_, order, proj) = timed_peer(call)
+            theirs = relative(A[:, order[:k]] @ np.hstack([np.eye(k), proj]), A[:, order])
+            gain, ratio = peer / seconds, error / theirs
+            table.row(
+                "", name, peer, theirs, gain, at_least(gain, target), ratio, at_most(ratio, 1.1)
+            )
+        for name, call in [
+            ('`lowrank`, `"error"`', partial(lowrank, A, k, objective="error", rng=0)),
+            ("`cur`", partial(cur, A, k, rng=0)),
+        ]:
+            seconds, result = timed(call)
+            table.row("", name, seconds, relative(result.toarray(), A), "", "", "", "")
+
+
+def error_objective(options: Namespace) -> None:
+    """objective="error": errors over the truncated SVD's, as medians and the worst of 20 seeds"""
+    cases = [("Indian Pines", _data.pixels(), 20)]
+    if options.data:
+        cases += [("TCGA", _data.genes(options.data), 10)]
+        cases += [("OSTIA", _data.sea_temperatures(options.data), 15)]
+    table = Table(
+        "Data", "k", "QRCP", '`"error"`', "Excess over QRCP's", "Worst", "Target", "Speed-up"
+    )
+    for name, A, k in cases:
+        factor, (peer, pivots) = row_factor(A), timed_scipy(A)
+        sigma = scipy.linalg.svdvals(factor)
+        best = float(np.linalg.norm(sigma[k:]) / np.linalg.norm(sigma))
+        select = partial(select_columns, A, k, objective="error")
+        chosen = [select(rng=seed).indices for seed in range(2 if options.quick else 20)]
+        qrcp, *ours = (projection_error(factor, A[:, i]) / best for i in [pivots[:k], *chosen])
+        typical, worst = ((ratio - 1) / (qrcp - 1) for ratio in (median(ours), max(ours)))
+        gain = peer / timed(partial(select, rng=0))[0]
+        table.row(name, k, qrcp, median(ours), typical, worst, at_most(worst, 0.8), gain)
+
+
+def scipy_hoid(X: np.ndarray, ranks: tuple[int, ...]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Pivot on each unfolding with SciPy, and project onto the chosen fibres."""
+    bases = []
+    for mode, rank in enumerate(ranks):
+        unfolding = tensorly.unfold(X, mode)
+        bases.append(np.linalg.qr(unfolding[:, scipy_pivots(unfolding)[:rank]])[0])
+    return multi_mode_dot(X, bases, transpose=True), bases
+
+
+def tensors(options: Namespace) -> None:
+    """Indian Pines at ranks (40, 40, 15)"""
+    X, ranks = load_indian_pines().tensor, (40, 40, 15)
+    X = X[:60, :60, :40] if options.quick else X
+    table = Table("Method", "Seconds", "Speed-up", "Target", "Error", "Target")
+    peer, result = timed_peer(partial(scipy_hoid, X, ranks))
+    table.row("SciPy's pivoted QR", peer, "", "", relative(multi_mode_dot(*result), X), "")
+    seconds, result = timed_peer(partial(tucker, X, ranks, n_iter_max=0))
+    table.row("tensorly's HOSVD", seconds, peer / seconds, "", relative(result.to_tensor(), X), "")
+    for name, call, fast, accurate in [
+        ("`hoid`", hoid, 4, 0.068),
+        ('`hoid`, `"error"`', partial(hoid, objective="error"), 4, 0.057),
+        ("`hoid`, sequential", partial(hoid, sequential=True), None, None),
+        ("`tensor_cur`", tensor_cur, None, None),
+    ]:
+        seconds, result = timed(partial(call, X, ranks, rng=0))
+        gain, error = peer / seconds, relative(result.toarray(), X)
+        table.row(name, seconds, gain, at_least(gain, fast), error, at_most(error, accurate))
+
+
+def tensor_memory(options: Namespace) -> None:
+    """A Gaussian 400 x 400 x 400 tensor at ranks 20"""
+    X = np.random.default_rng(0).standard_normal((60 if options.quick else 400,) * 3)
+    table = Table("Method", "Order", "Seconds", "Memory over X", "Target")
+    for decompose in (hoid, tensor_cur):
+        for order, tensor in [("C", X), ("F", X.T)]:
+            call = partial(decompose, tensor, 20, rng=0)
+            seconds, share = timed(call)[0], peak_bytes(call) / X.nbytes
+            table.row(f"`{decompose.__name__}`", order, seconds, share, at_most(share, 0.5))
+
+
+if __name__ == "__main__":
+    main(__doc__, [interpolative, error_objective, tensors, tensor_memory], _data.DATA_OPTION)
