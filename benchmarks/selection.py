@@ -95,7 +95,8 @@ def small(_: Namespace) -> None:
     table = Table("Matrix", "Shape", "k", "Milliseconds", "Target", "Speed-up", "Target")
     cases = [("gaussian", 5, 20, 3), ("gaussian", 10, 100, 10), ("gaussian", 50, 1000, 50)]
     cases += [("gaussian", 50, 10_000, k) for k in (10, 50)]
-    cases += [("exponential", 50, 10_000, 49), ("fiedler", 50, 10_000, 41)]
+    cases += [("exponential", 50, 10_000, k) for k in (25, 49)]
+    cases += [("fiedler", 50, 10_000, 41)]
     cases += [("prolate", 50, 10_000, 35), ("chebvand", 50, 10_000, 25)]
     cases += [("gaussian", 50, 30_000, 50), ("gaussian", 200, 10_000, 200)]
     for name, d, n, k in cases:

@@ -1,8 +1,8 @@
 """Choose candidates to minimise the Frobenius error of projecting a target onto them.
 
 Adding column c lowers the squared error by ``|F^H c|^2 / |c|^2``, with c and the target F both
-deflated. A greedy pass takes the best such column each time; exchange passes then remove each
-chosen column in turn and take the best replacement.
+deflated. A greedy pass takes the best such column each time; an exchange pass then removes each
+chosen column in turn and takes the best replacement. A second such pass would gain under 1%.
 """
 
 import numpy as np
@@ -20,7 +20,6 @@ from ._strong import Pool
 from ._survey import Survey, survey
 from ._types import Array, Block, Indices
 
-_EXCHANGE_PASSES = 2
 _DENSE_ENTRIES = 2**22  # a larger sparse matrix stays sparse
 
 
@@ -70,14 +69,8 @@ def _minimise(candidates: Block, target: Block, start: Basis, rules: Rules) -> I
     """Extend `start`, the forced columns, and return positions among the candidates."""
     search = _Search(candidates, target, start, rules.threshold**2)
     search.fill(rules.limit)
-    for _ in range(_EXCHANGE_PASSES):
-        before = set(search.chosen)
-        for _ in range(len(search.chosen) - start.rank):
-            size = len(search.chosen)
-            search.remove(start.rank)
-            search.fill(size)
-        if set(search.chosen) == before:
-            break
+    for _ in range(len(search.chosen) - start.rank):
+        search.exchange(start.rank)
     search.fill(rules.limit)
     return np.array(search.chosen, dtype=np.intp)
 
@@ -120,8 +113,7 @@ class _Search:
         """Add the best candidates until there are `size`, or all the rest are in the span."""
         misses = 0
         while len(self.chosen) < size:
-            usable = self._lengths > self._floor
-            usable[self.chosen] = False
+            usable = self._usable()
             # Updates cancel: once the numerators have lost half their digits, start afresh.
             faded = self._numerators.max(initial=0, where=usable) < self._eps**0.5 * self._peak
             if (faded or misses > 8 or not usable.any()) and not self._is_fresh:
@@ -130,13 +122,21 @@ class _Search:
                 continue
             if not usable.any():
                 return
-            # Short residuals magnify the numerators' rounding errors, so they must win by more
-            # than that. This also keeps the selection well conditioned where all gains tie.
-            certain = np.where(usable, self._numerators - 32 * self._eps * self._peak, -np.inf)
-            gains = certain / np.where(usable, self._lengths, 1)
-            best = int(gains.argmax())
-            if not self._try_add(best, float(gains[best])):
+            if not self._try_add(*self._best(usable)):
                 misses += 1
+
+    def _usable(self) -> Array:
+        usable = self._lengths > self._floor
+        usable[self.chosen] = False
+        return usable
+
+    def _best(self, usable: Array) -> tuple[int, float]:
+        # Short residuals magnify the numerators' rounding errors, so they must win by more than
+        # that. This also keeps the selection well conditioned where all gains tie.
+        certain = np.where(usable, self._numerators - 32 * self._eps * self._peak, -np.inf)
+        gains = certain / np.where(usable, self._lengths, 1)
+        best = int(gains.argmax())
+        return best, float(gains[best])
 
     def _try_add(self, candidate: int, promised: float) -> bool:
         """Add a candidate if its true gain is about what was promised; else correct its figures."""
@@ -150,21 +150,32 @@ class _Search:
         if gain < 0.9 * promised:
             self._lengths[candidate], self._numerators[candidate] = length**2, gain * length**2
             return False
+        self._append(candidate, q, length)
+        self._update(q, -1)
+        return True
+
+    def _append(self, candidate: int, q: Array, length: float) -> None:
         k, column = len(self.chosen), gather(self._candidates, np.array([candidate]))[:, 0]
         R = np.zeros((k + 1, k + 1), self._R.dtype, order="F")
         R[:k, :k], R[:k, k], R[k, k] = self._R, column @ self._Q.conj(), length
         self._Q, self._R = np.concatenate([self._Q.T, q[None]]).T, R
         self.chosen.append(candidate)
-        self._update(q, -1)
-        return True
 
-    def remove(self, position: int) -> None:
-        """Return a chosen column to the candidates."""
+    def exchange(self, position: int) -> None:
+        """Return a chosen column to the candidates, and append the best candidate."""
         Q, R = scipy.linalg.qr_delete(self._Q, self._R, position, which="col", check_finite=False)
         removed = self.chosen.pop(position)
         self._Q, self._R = Q[:, : len(self.chosen)], R[: len(self.chosen)]
         freed = self._residual(removed)
-        self._update(freed / np.linalg.norm(freed), +1)
+        length = float(np.linalg.norm(freed))
+        before = self._numerators.copy(), self._lengths.copy()
+        self._update(freed / length, +1)
+        usable = self._usable()
+        if usable[removed] and self._best(usable)[0] == removed:  # the span is as it was
+            self._numerators, self._lengths = before
+            self._append(removed, freed / length, length)
+        else:
+            self.fill(len(self.chosen) + 1)
 
     def _update(self, q: Array, sign: int) -> None:
         """Move the direction q into (-1) or out of (+1) the span."""

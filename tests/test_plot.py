@@ -1,0 +1,56 @@
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import scipy.linalg
+
+from oracles import graded, projection_error, random
+from seqrcs import plot, select_columns
+
+
+@pytest.fixture
+def ax():
+    yield plt.subplots()[1]
+    plt.close("all")
+
+
+@pytest.mark.parametrize("scale", [1, 1e-170])
+@pytest.mark.parametrize("shape", [(12, 300), (40, 12)])
+def test_spectrum_draws_the_singular_values(ax, shape, scale):
+    A = scale * graded(*shape, 1e-9, np.complex128)
+    selection = select_columns(A, 10)
+    assert plot.spectrum(A, {"ours": selection, "first": range(4)}, ax=ax) is ax
+    for line, M, k in zip(
+        ax.lines, (A, A[:, selection.indices], A[:, :4]), (10, 10, 4), strict=True
+    ):
+        np.testing.assert_allclose(line.get_ydata(), scipy.linalg.svdvals(M)[:k], rtol=1e-6)
+    assert [text.get_text() for text in ax.get_legend().texts] == ["A", "ours", "first"]
+
+
+def test_error_curve_draws_each_prefix_even_with_a_repeated_column(ax):
+    A = graded(12, 300, 1e-9)
+    A[:, 2] = A[:, 0]
+    best, chosen = plot.error_curve(A, range(6), ax=ax).lines
+    prefixes = [[0], [0, 1], [0, 1], [0, 1, 3], [0, 1, 3, 4], [0, 1, 3, 4, 5]]
+    np.testing.assert_allclose(chosen.get_ydata(), [projection_error(A, i) for i in prefixes])
+    sigma = scipy.linalg.svdvals(A)
+    tails = [np.linalg.norm(sigma[k:]) / np.linalg.norm(sigma) for k in range(1, 7)]
+    np.testing.assert_allclose(best.get_ydata(), tails)
+
+
+def test_points_lie_where_their_indices_say(ax):
+    field = random((4, 7))
+    plot.points(field, [9, 27], exclude=field > 1, ax=ax)
+    assert ax.collections[-1].get_offsets().tolist() == [[2, 1], [6, 3]]
+    line = plot.points(field[0], [5], exclude=[0, 1])
+    assert line is not ax
+    assert line.collections[-1].get_offsets().tolist() == [[5, field[0, 5]]]
+    with pytest.raises(ValueError, match="indices holds 28"):
+        plot.points(field, [28], ax=ax)
+
+
+def test_missing_matplotlib_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        plot.points([1.0], [0])
