@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -83,20 +84,31 @@ def solve_error(A: np.ndarray, lu: LU, rng: np.random.Generator) -> float:
 
 
 def hard(options: Namespace) -> None:
-    """Where GEPP fails: the worst over n = 128 to 2,048, b = 8 to 64 and 20 seeds"""
-    sizes, seeds = ([128], 2) if options.quick else ([128, 512, 1024, 2048], 20)
-    table = Table("Matrix", "growth_factor", "Target", "pivot_growth", "Solve error", "Target")
-    for name in ("wilkinson", "foster", "wright", "generalized_wilkinson"):
-        is_random, figures = name.startswith("generalized"), []
-        for n, seed in ((n, seed) for n in sizes for seed in range(seeds)):
-            rng = np.random.default_rng(seed)
-            A = getattr(gallery, name)(n, **{"rng": rng} if is_random else {})
-            for b in WIDTHS:
-                lu = lu_prrp(A, b, rng=rng)
-                figures.append((lu.growth_factor, lu.pivot_growth, solve_error(A, lu, rng)))
-        growth, pivot_growth, error = np.max(figures, axis=0).tolist()
-        verdict = at_most(growth, 20 if is_random else 8)
-        table.row(name, growth, verdict, pivot_growth, error, at_most(error, 1e-13))
+    """Where GEPP fails: b = 8 to 64; fixed matrices at n = 128 to 2,048, random ones in 50 draws"""
+    sizes, draws = ([128], 2) if options.quick else ([128, 512, 1024, 2048], 50)
+    table = Table(
+        "Matrix", "Median growth", "Largest", "Target", "Runs above it", "Largest pivot_growth",
+        "Largest solve error", "Target",
+    )  # fmt: skip
+
+    def report(name: str, matrices: Iterable[np.ndarray], bound: int) -> None:
+        rng, figures = np.random.default_rng(0), []
+        for A, b in ((A, b) for A in matrices for b in WIDTHS):
+            lu = lu_prrp(A, b, rng=rng)
+            figures.append((lu.growth_factor, lu.pivot_growth, solve_error(A, lu, rng)))
+        growths = np.array(figures)[:, 0]
+        largest, pivot_growth, error = np.max(figures, axis=0).tolist()
+        table.row(
+            name, float(np.median(growths)), largest, at_most(largest, bound),
+            f"{np.sum(growths > bound)} of {len(growths)}", pivot_growth, error,
+            at_most(error, 1e-13),
+        )  # fmt: skip
+
+    for build in (gallery.wilkinson, gallery.foster, gallery.wright):
+        report(build.__name__, (build(n) for n in sizes for _ in range(draws // 10 + 1)), 8)
+    for n in sizes:
+        drawn = (gallery.generalized_wilkinson(n, rng=seed) for seed in range(draws))
+        report(f"generalized_wilkinson({n})", drawn, 20)
 
 
 def real(options: Namespace) -> None:

@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.linalg import LinAlgError, LinAlgWarning
 
-from oracles import double, eps, of_rank, random, relative
+from oracles import double, eps, lapack_pivots, of_rank, random, relative
 from seqrcs import gallery
 from seqrcs.applications import _lu_panel, lu_gepp, lu_prrp
 
@@ -124,6 +124,19 @@ def test_stable_where_partial_pivoting_fails(name, b):
         lu = lu_prrp(A, b, rng=seed)
         assert max(lu.growth_factor, lu.pivot_growth) <= bound
         assert solve_error(A, lu.solve(rhs), rhs) < 1e-13
+
+
+def test_growth_is_the_methods_own_on_a_generalized_wilkinson_matrix_that_exceeds_20():
+    A = S = gallery.generalized_wilkinson(1024, rng=6)
+    textbook = 1
+    while len(S) > 32:
+        S = S[lapack_pivots(S[:, :32].T, len(S))]
+        S = S[32:, 32:] - S[32:, :32] @ np.linalg.solve(S[:32, :32], S[:32, 32:])
+        textbook = max(textbook, np.abs(S).max())
+    lu, rhs = lu_prrp(A), random(1024)
+    assert lu.growth_factor == pytest.approx(textbook)
+    assert textbook > 20
+    assert solve_error(A, lu.solve(rhs), rhs) < 1e-13
 
 
 def test_overflow_of_partial_pivoting_is_reported_as_infinite_growth():

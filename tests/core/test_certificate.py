@@ -14,7 +14,16 @@ from oracles import (
     score_tolerance,
 )
 from seqrcs import gallery, select_columns
-from seqrcs.core import OSNAP, CountSketch, LessEntries, LessRows, _screening, certify, srrqr
+from seqrcs.core import (
+    OSNAP,
+    CountSketch,
+    LessEntries,
+    LessRows,
+    _cost_model,
+    _screening,
+    certify,
+    srrqr,
+)
 
 
 @pytest.mark.parametrize("k", [1, 2, 4, 6])
@@ -163,6 +172,7 @@ def test_single_precision_screen_leaves_f_exact(field, smooth):
 @pytest.mark.parametrize("constrained", [False, True])
 def test_screening_gives_true_upper_bounds(monkeypatch, dtype, k, tails, constrained):
     A = random((40, 60_000), dtype) * np.exp(0.2 * tails * random(60_000, seed=1)).astype(dtype)
+    monkeypatch.setattr(_cost_model, "_BREAK_EVEN_WORK", 0)
     longest = np.argsort(-np.linalg.norm(A, axis=0))
     limits = {"include": longest[9:10], "exclude": longest[3000:3050]} if constrained else {}
     scanned = select_columns(A, k, rng=0, **limits)

@@ -113,7 +113,8 @@ def test_the_ends_of_the_floating_point_range_work(scale):
 )
 def test_degenerate_matrices_give_their_true_rank(A, k, rank, embedding):
     result = se_qrcs(A, k, embedding=embedding, rng=0)
-    assert result.rank == rank == np.linalg.matrix_rank(A[:, result.perm[:rank]].astype(float))
+    assert result.rank == rank
+    assert not rank or np.linalg.matrix_rank(A[:, result.perm[:rank]].astype(float)) == rank
     assert len(set(result.perm)) == A.shape[1]
     np.testing.assert_allclose(
         result.Q @ result.R, A[:, result.perm], atol=1e4 * np.finfo(A.dtype).eps

@@ -79,9 +79,8 @@ def choose(source: ColumnSource, request: Request, rng: np.random.Generator) -> 
     if request.objective == "error":
         basis = least_error(surveyed, pool, basis, rules, request.target, rng)
     elif pool:
-        # Extra swaps among the candidates may save a scan, which pays if A is much wider.
-        is_tight = has_leaders and n >= 16 * len(pool.indices)
-        own_rules = replace(rules, excluded=NO_INDICES, f=rules.tight_f if is_tight else rules.f)
+        # Stopping at f = 2 here would leave errors a fifth above pivoted QR's on falling spectra.
+        own_rules = replace(rules, excluded=NO_INDICES, f=rules.tight_f if has_leaders else rules.f)
         chosen, _ = strong_rrqr(DenseSource(pool.columns), pool.local(basis), own_rules)
         basis = pool.original(chosen)
     else:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ._basis import Basis
-from ._blas import subtract_product
 from ._blocks import abs2, adjoint, squared_norms
+from ._jit import kernel
 from ._pivot_kernels import largest_scores
 from ._types import Array, Indices
 
@@ -25,7 +25,7 @@ class Tableau:
         self.X = basis.inverse @ coordinates
         self.inverse = np.array(basis.inverse, order="C")
         if basis.complement is None:
-            self.residuals = columns - basis.Q @ coordinates
+            self.residuals = np.subtract(columns, basis.Q @ coordinates, order="C")
         else:
             self.residuals = adjoint(basis.complement) @ columns
 
@@ -45,24 +45,53 @@ class Tableau:
 
     def swap(self, i: int, j: int) -> None:
         """Replace the chosen column at position i by column j."""
-        X, inverse, residuals = self.X, self.inverse, self.residuals
-        omega, gamma = np.linalg.norm(inverse[i]), np.linalg.norm(residuals[:, j])
-        # The span turns within one plane: that of v, which only the leaving column provides, and
-        # u, the entering column's residual. Each column has the coordinates (t, z) in that plane.
-        u = residuals[:, j] / gamma if gamma else residuals[:, j]
-        t, z = X[i] / omega, u.conj() @ residuals
-        length = np.hypot(abs(t[j]), gamma)
-        cosine, sine = t[j] / length, gamma / length
-        new_row = (cosine.conjugate() * t + sine * z) / length
-        subtract_product(residuals, u[:, None], (z - (cosine * z - sine * t))[None])
+        _interchange(self.X, self.inverse, self.residuals, i, j)
 
-        v = inverse[i] / omega
-        leaving = inverse @ v.conj() / omega  # re-expresses each column without the one that leaves
-        entering = X[:, j] - leaving * X[i, j]
-        weights = np.stack([leaving, entering], axis=1)
-        subtract_product(X, weights, np.stack([X[i], new_row]))
-        subtract_product(inverse, weights, np.stack([inverse[i], v / length]))
-        X[i], inverse[i] = new_row, v / length
+
+@kernel
+def _interchange(X: Array, inverse: Array, residuals: Array, i: int, j: int) -> None:
+    (k, p), zero = X.shape, X.dtype.type(0)
+    omega = gamma = zero.real
+    for c in range(k):
+        omega += (inverse[i, c] * inverse[i, c].conjugate()).real
+    for r in range(len(residuals)):
+        gamma += (residuals[r, j] * residuals[r, j].conjugate()).real
+    omega, gamma = np.sqrt(omega), np.sqrt(gamma)
+    # The span turns within one plane: that of v, which only the leaving column provides, and u,
+    # the entering column's residual. Each column has the coordinates (t, z) in that plane.
+    z, new_row = np.zeros(p, X.dtype), np.zeros(p, X.dtype)
+    for r in range(len(residuals) if gamma else 0):
+        u = residuals[r, j] / gamma
+        for c in range(p):
+            z[c] += u.conjugate() * residuals[r, c]
+    length = np.hypot(abs(X[i, j]) / omega, gamma)
+    cosine, sine = X[i, j] / omega / length, gamma / length
+    for c in range(p):
+        t = X[i, c] / omega
+        new_row[c] = (cosine.conjugate() * t + sine * z[c]) / length
+        z[c] -= cosine * z[c] - sine * t
+    for r in range(len(residuals) if gamma else 0):
+        u = residuals[r, j] / gamma
+        for c in range(p):
+            residuals[r, c] -= u * z[c]
+
+    for r in range(k):
+        if r != i:
+            leaving = zero  # re-expresses each column without the one that leaves
+            for c in range(k):
+                leaving += inverse[r, c] * (inverse[i, c].conjugate() / omega)
+            leaving /= omega
+            entering = X[r, j] - leaving * X[i, j]
+            row, old_row = X[r], X[i]
+            for c in range(p):
+                row[c] -= leaving * old_row[c] + entering * new_row[c]
+            weight = leaving + entering / (omega * length)
+            for c in range(k):
+                inverse[r, c] -= weight * inverse[i, c]
+    for c in range(p):
+        X[i, c] = new_row[c]
+    for c in range(k):
+        inverse[i, c] /= omega * length
 
 
 def swap_down(columns: Array, basis: Basis, n_forced: int, bound: float) -> Indices:
