@@ -135,6 +135,7 @@ def osnap_and_less(options: Namespace) -> None:
     if options.matrix:
         A = _data.read_matrix(options.matrix)
         A = A.T if A.shape[0] > A.shape[-1] else A
+        print(f"\nRead {options.matrix} as a matrix of shape {A.shape}")
         try:
             cases.append((options.matrix.name, A, select_columns(A, rtol=0).rank, None, None))
         except (TypeError, ValueError) as error:

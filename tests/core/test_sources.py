@@ -189,9 +189,9 @@ def test_killing_a_worker_changes_nothing(client, tmp_path):
 
     before = set(client.run(os.getpid).values())
     lazy = da.from_array(A, (40, 15_000)).map_blocks(die_once, meta=A[:0, :0])
-    with dask.config.set(scheduler=client):
+    with client.as_current():  # a restart pickles Dask's config, so that must not hold the client
         selection = select_columns(lazy, 12, rng=3, progress=True)
-    client.wait_for_workers(2, timeout=60)  # closing a cluster in mid-restart can hang
+    client.wait_for_workers(2, timeout=60)
     assert before - set(client.run(os.getpid).values())
     np.testing.assert_array_equal(selection.indices, select_columns(A, 12, rng=3).indices)
 
