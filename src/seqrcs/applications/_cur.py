@@ -42,6 +42,8 @@ class CUR(Factored):
     certificate : Certificate
         Of the columns, measured on A.
     row_labels, column_labels : pandas.Index or None
+    passes : int
+        How many times the input was read.
     """
 
     rows: Indices
@@ -54,6 +56,7 @@ class CUR(Factored):
     certificate: Certificate
     row_labels: Any
     column_labels: Any
+    passes: int
     _left: Array
     _right: Array
 
@@ -182,6 +185,7 @@ def _add_rows(
         certificate=skeleton.certificate,
         row_labels=None,
         column_labels=None,
+        passes=source.ledger.passes + transposed.ledger.passes,
         _left=rescale(basis.Q @ middle, -surveyed.exponent),
         _right=Qr.T,
     )
