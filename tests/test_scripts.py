@@ -14,7 +14,13 @@ ROOT = Path(__file__).parents[1]
 @pytest.fixture
 def run(tmp_path):
     def output_of(script, *arguments):
-        command = [sys.executable, ROOT / "applications" / script, "--figure", "out.png", *arguments]
+        command = [
+            sys.executable,
+            ROOT / "applications" / script,
+            "--figure",
+            "out.png",
+            *arguments,
+        ]
         output = subprocess.check_output(command, cwd=tmp_path, text=True)
         assert plt.imread(tmp_path / "out.png").std() > 0
         return output
