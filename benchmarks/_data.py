@@ -3,6 +3,7 @@
 import csv
 import io
 import sys
+from itertools import zip_longest
 from pathlib import Path
 
 import h5py
@@ -63,7 +64,7 @@ def _read_table(raw: bytes) -> np.ndarray:
     lines = raw.decode("utf-16" if is_utf16 else "utf-8-sig", "replace").strip("\r\n").splitlines()
     delimiter = next((mark for mark in "\t;,|" if any(mark in line for line in lines[1:3])), " ")
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
-    text = pd.DataFrame(list(reader)).fillna("")
+    text = pd.DataFrame(list(zip_longest(*reader, fillvalue=""))).T
     numbers = text.apply(lambda column: pd.to_numeric(column.str.strip(), errors="coerce"))
     filled = text.apply(lambda column: column.str.strip() != "")
     numbers = numbers.loc[filled.any(axis=1), filled.any(axis=0)]
