@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from functools import partial
+from operator import itemgetter
 from statistics import median
 
 import librla
@@ -35,19 +36,17 @@ def interpolative(options: Namespace) -> None:
         ("1 / i", 1 / np.arange(1, n + 1)),
     ]:
         A = gallery.with_spectrum(n, n, sigma, rng=0)
-        seconds, ours = timed(partial(lowrank, A, k, rng=0))
+        own, rival = partial(lowrank, A, k, rng=0), partial(librla.id_sketch, A, k)
+        # These two are close, so they take turns: a slow spell then hits both or neither.
+        turns = [(timed(own, budget=1), timed_peer(rival, budget=0.5)) for _ in range(4)]
+        (seconds, ours), by_librla = (
+            min(runs, key=itemgetter(0)) for runs in zip(*turns, strict=True)
+        )
+        by_scipy = timed_peer(partial(scipy.linalg.interpolative.interp_decomp, A, k))
         error = relative(ours.toarray(), A)
         table.row(spectrum, "`lowrank`", seconds, error, "", "", "", "")
-        peers = [
-            (
-                "SciPy's `interp_decomp`",
-                partial(scipy.linalg.interpolative.interp_decomp, A, k),
-                15,
-            ),
-            ("`librla.id_sketch`", partial(librla.id_sketch, A, k), 1.5),
-        ]
-        for name, call, target in peers:
-            peer, (*_, order, proj) = timed_peer(call)
+        peers = [("SciPy's `interp_decomp`", by_scipy, 15), ("`librla.id_sketch`", by_librla, 1.5)]
+        for name, (peer, (*_, order, proj)), target in peers:
             theirs = relative(A[:, order[:k]] @ np.hstack([np.eye(k), proj]), A[:, order])
             gain, ratio = peer / seconds, error / theirs
             table.row(
