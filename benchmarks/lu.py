@@ -88,20 +88,21 @@ def hard(options: Namespace) -> None:
     sizes, draws = ([128], 2) if options.quick else ([128, 512, 1024, 2048], 50)
     table = Table(
         "Matrix", "Median growth", "Largest", "Target", "Runs above it", "Largest pivot_growth",
-        "Largest solve error", "Target",
+        "Largest solve error", "Target", 'Largest growth with `"srrqr"`',
     )  # fmt: skip
 
     def report(name: str, matrices: Iterable[np.ndarray], bound: int) -> None:
         rng, figures = np.random.default_rng(0), []
         for A, b in ((A, b) for A in matrices for b in WIDTHS):
             lu = lu_prrp(A, b, rng=rng)
-            figures.append((lu.growth_factor, lu.pivot_growth, solve_error(A, lu, rng)))
+            original = lu_prrp(A, b, panel="srrqr").growth_factor
+            figures.append((lu.growth_factor, lu.pivot_growth, solve_error(A, lu, rng), original))
         growths = np.array(figures)[:, 0]
-        largest, pivot_growth, error = np.max(figures, axis=0).tolist()
+        largest, pivot_growth, error, original = np.max(figures, axis=0).tolist()
         table.row(
             name, float(np.median(growths)), largest, at_most(largest, bound),
             f"{np.sum(growths > bound)} of {len(growths)}", pivot_growth, error,
-            at_most(error, 1e-13),
+            at_most(error, 1e-13), original,
         )  # fmt: skip
 
     for build in (gallery.wilkinson, gallery.foster, gallery.wright):

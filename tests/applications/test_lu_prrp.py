@@ -9,7 +9,7 @@ from scipy.linalg import LinAlgError, LinAlgWarning
 
 from oracles import double, eps, lapack_pivots, of_rank, random, relative
 from seqrcs import gallery
-from seqrcs.applications import _lu_panel, lu_gepp, lu_prrp
+from seqrcs.applications import _lu_panel, _lu_runaway, lu_gepp, lu_prrp
 
 DEFEAT_GEPP = {
     "wilkinson": (lambda n, seed: gallery.wilkinson(n), 8),
@@ -126,17 +126,124 @@ def test_stable_where_partial_pivoting_fails(name, b):
         assert solve_error(A, lu.solve(rhs), rhs) < 1e-13
 
 
-def test_growth_is_the_methods_own_on_a_generalized_wilkinson_matrix_that_exceeds_20():
+def test_srrqr_panels_grow_as_the_textbook_method_does():
     A = S = gallery.generalized_wilkinson(1024, rng=6)
     textbook = 1
     while len(S) > 32:
         S = S[lapack_pivots(S[:, :32].T, len(S))]
         S = S[32:, 32:] - S[32:, :32] @ np.linalg.solve(S[:32, :32], S[:32, 32:])
         textbook = max(textbook, np.abs(S).max())
-    lu, rhs = lu_prrp(A), random(1024)
+    lu, rhs = lu_prrp(A, panel="srrqr"), random(1024)
     assert lu.growth_factor == pytest.approx(textbook)
     assert textbook > 20
     assert solve_error(A, lu.solve(rhs), rhs) < 1e-13
+
+
+@pytest.fixture
+def factorisations(monkeypatch):
+    """Collects the row order of each elimination of the whole matrix."""
+    orders, eliminate = [], _lu_runaway.eliminate
+
+    def recording(*arguments):
+        orders.append(eliminate(*arguments))
+        return orders[-1]
+
+    monkeypatch.setattr(_lu_runaway, "eliminate", recording)
+    return orders
+
+
+def assert_runaway_is_cured(A, b, seed):
+    original = A.copy()
+    assert lu_prrp(A, b, panel="srrqr").growth_factor > 20
+    lu = lu_prrp(A, b, rng=seed)
+    assert max(lu.growth_factor, lu.pivot_growth) <= 16
+    assert lu.max_multiplier <= 2
+    assert_factors(A, lu)
+    np.testing.assert_array_equal(A, original)
+
+
+@pytest.mark.parametrize("b", [8, 16, 32, 64])
+@pytest.mark.parametrize("draw", [6, 29])
+def test_a_runaway_column_is_cured_within_f(draw, b):
+    assert_runaway_is_cured(gallery.generalized_wilkinson(1024, rng=draw), b, seed=b)
+
+
+@pytest.mark.parametrize("draw", [1268, 1316, 1732])
+def test_a_runaway_column_that_random_halves_leave_is_cured(draw):
+    assert_runaway_is_cured(gallery.generalized_wilkinson(1024, rng=draw), 8, seed=draw)
+
+
+@pytest.mark.parametrize("shape", ["tall", "wide"])
+def test_runaway_columns_of_rectangular_matrices_are_cured(dtype, shape):
+    A = gallery.generalized_wilkinson(1024, rng=6)
+    if shape == "tall":
+        A = np.vstack([A, A[:50] / 100])
+    else:
+        A = np.hstack([A[:, :1000], A[:, -1:], A[:, 1000:], A[:, -1:] / 2])
+    phases = np.exp(1j * random(A.shape[1])) if np.dtype(dtype).kind == "c" else 1
+    assert_runaway_is_cured((A * phases).astype(dtype), 32, seed=0)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda A: A * 1e300,
+        lambda A: A * 1e-300,
+        lambda A: (A * 1e36).astype(np.float32),
+        lambda A: A.astype(">f8", order="F"),
+        scipy.sparse.csc_array,
+    ],
+)
+def test_runaway_columns_are_cured_at_any_scale_and_in_any_form(form):
+    A = form(gallery.generalized_wilkinson(1024, rng=6))
+    lu = lu_prrp(A, rng=0)
+    assert lu.growth_factor <= 16
+    assert lu.backward_error(A) < 30 * eps(lu.U)
+    np.testing.assert_array_equal(lu.perm, lu_prrp(A, rng=0).perm)
+
+
+@pytest.mark.parametrize("peaks", [[50, 30, 40, 18, *range(20, 29)], range(20, 33)])
+def test_the_best_attempt_is_kept_if_none_is_good_enough(monkeypatch, factorisations, peaks):
+    measured = iter(peaks)
+    monkeypatch.setattr(_lu_runaway, "_runaway_columns", lambda *_: [199])
+    monkeypatch.setattr(_lu_runaway, "_column_peak", lambda *_: next(measured))
+    A = np.tanh(random((200, 200)))
+    lu = lu_prrp(A, rng=0)
+    assert len(factorisations) == len(peaks) + 1
+    assert len({tuple(order) for order in factorisations}) > 4
+    np.testing.assert_array_equal(lu.perm, factorisations[np.argmin(peaks)])
+    assert_factors(A, lu)
+
+
+@pytest.mark.parametrize("shape", [(90, 90), (90, 60), (60, 90)])
+def test_column_peaks_make_up_the_two_growth_figures(dtype, shape):
+    A = random(shape, dtype)
+    lu = lu_prrp(A, 8)
+    packed, largest = lu.to_scipy()[0], np.abs(A).max()
+    peak = max(_lu_runaway._column_peak(packed, j, 8) for j in range(shape[1]))
+    expected = max(eliminate_by_panels(A[lu.perm], 8)[0], np.abs(lu.U).max() / largest)
+    assert peak / largest == pytest.approx(expected, rel=1000 * eps(A))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: random((600, 600)),
+        lambda: np.linalg.qr(random((600, 600)))[0],
+        lambda: scipy.linalg.hadamard(512),
+        lambda: gallery.chebvand(600),
+        lambda: gallery.wilkinson(600),
+    ],
+)
+def test_other_growth_costs_no_second_factorisation(factorisations, build):
+    lu_prrp(build(), 8, rng=0)
+    assert len(factorisations) == 1
+
+
+def test_an_f_that_leaves_no_room_is_still_honoured():
+    A = gallery.generalized_wilkinson(1024, rng=6)
+    for f in (1.02, 1.3):
+        assert lu_prrp(A, f=f, rng=0).max_multiplier <= f
 
 
 def test_overflow_of_partial_pivoting_is_reported_as_infinite_growth():

@@ -1,6 +1,7 @@
 """LU with panel rank-revealing pivoting, and partial pivoting to compare it with."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -16,6 +17,7 @@ from ..core._types import Array, Matrix, Seed
 from ._lu_blocked import eliminate
 from ._lu_panel import factor_panel, partial_pivoting
 from ._lu_result import LU
+from ._lu_runaway import eliminate_without_runaway
 
 __all__ = ["lu_gepp", "lu_prrp"]
 
@@ -34,7 +36,8 @@ def lu_prrp(
 
     Every block multiplier is at most f, so the trailing matrices grow by at most
     ``(1 + f b)**(n / b - 1)``, against ``2**(n - 1)`` for partial pivoting (Khabou, Demmel,
-    Grigori and Gu, SIMAX 34, 2013). Singular matrices factor too.
+    Grigori and Gu, SIMAX 34, 2013). Singular matrices factor too. If a few columns still grow
+    more than 16-fold and far beyond the pivots, A is factored again on other rows that f allows.
 
     Parameters
     ----------
@@ -45,11 +48,12 @@ def lu_prrp(
     f : float
         The bound on the block multipliers, above 1.
     panel : {"seqrcs", "srrqr"}
-        Sketch the panels that are tall enough for it to pay, or none (the original LU_PRRP).
+        "seqrcs" sketches the panels that are tall enough for it to pay. "srrqr" is the original
+        LU_PRRP: no sketch, and one factorisation.
     certify : bool
         If False, trust the sketches; the bound f then no longer holds.
     rng : int or numpy.random.Generator, optional
-        Seeds the sketches.
+        Seeds the sketches and any further factorisation.
 
     Returns
     -------
@@ -64,9 +68,15 @@ def lu_prrp(
     b = check_count("b", b, 1)
     sketches = check_choice("panel", panel, ("seqrcs", "srrqr")) == "seqrcs"
     request = Request(None, f=check_f(f), may_sketch=sketches, certify=certify)
-    pivot = partial(factor_panel, request=request, rng=check_rng(rng))
-    packed, largest, norm1 = _working_copy(A, "lu_prrp")
-    return LU(eliminate(packed, b, pivot), b, packed, largest, norm1)
+    generator = check_rng(rng)
+    array, packed = _allocate(A, "lu_prrp")
+    refill = partial(_fill, packed, array)
+    largest, norm1 = refill()
+    if sketches:
+        perm = eliminate_without_runaway(packed, refill, largest, b, request, generator)
+    else:
+        perm = eliminate(packed, b, partial(factor_panel, request=request, rng=generator))
+    return LU(perm, b, packed, largest, norm1)
 
 
 def lu_gepp(A: Matrix, b: int = 32) -> LU:
@@ -76,14 +86,15 @@ def lu_gepp(A: Matrix, b: int = 32) -> LU:
     measured, so that they mean what they do for `lu_prrp`. If the factors overflow, so do they.
     """
     b = check_count("b", b, 1)
+    array, matrix = _allocate(A, "lu_gepp")
     with one_threaded_level():
-        matrix, largest, norm1 = _working_copy(A, "lu_gepp")
+        largest, norm1 = _fill(matrix, array)
     packed, perm = partial_pivoting(matrix)
     return LU(perm, b, packed, largest, norm1)
 
 
-def _working_copy(A: Matrix, function: str) -> tuple[Array, float, float]:
-    """Return A in C order, where row swaps are cheap, with its largest entry and its 1-norm."""
+def _allocate(A: Matrix, function: str) -> tuple[Any, Array]:
+    """Return A as an array, and room for its factors in C order, where row swaps are cheap."""
     array = unwrap(A, "A")
     reject_out_of_core(array, "A", function)
     require_memory("the dense factors", array.shape, np.float32, "use a sparse LU such as splu")
@@ -93,8 +104,12 @@ def _working_copy(A: Matrix, function: str) -> tuple[Array, float, float]:
     # Rows a multiple of 4 kB apart would all compete for the same few cache sets.
     padding = 64 // dtype.itemsize if n * dtype.itemsize % 4096 == 0 else 0
     work = np.empty((m, n + padding), dtype)[:, :n]
-    if is_sparse := scipy.sparse.issparse(array):
-        array = array.tocsr(copy=True)
+    return array.tocsr(copy=True) if scipy.sparse.issparse(array) else array, work
+
+
+def _fill(work: Array, array: Any) -> tuple[float, float]:
+    """Copy `array` into `work`, and return its largest entry and its 1-norm."""
+    (m, n), is_sparse = work.shape, scipy.sparse.issparse(array)
 
     def copy(rows: slice) -> tuple[float, Array]:
         values = array[rows].toarray() if is_sparse else array[rows]
@@ -110,4 +125,4 @@ def _working_copy(A: Matrix, function: str) -> tuple[Array, float, float]:
         position = np.unravel_index(finite.argmin(), finite.shape)
         raise_bad_entry("A", describe_nonfinite(work[position]), position)
     with np.errstate(over="ignore"):
-        return work, largest, float(sum((part[1] for part in parts), np.zeros(n)).max(initial=0))
+        return largest, float(sum((part[1] for part in parts), np.zeros(n)).max(initial=0))
