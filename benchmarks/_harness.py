@@ -28,6 +28,8 @@ def main(
     for option, help_text in (paths or {}).items():
         parser.add_argument(option, type=Path, metavar="PATH", help=help_text)
     options = parser.parse_args()
+    if options.quick:
+        print("Quick mode: the targets are for the full sizes, so ignore the verdicts below.")
     for name in set(options.sections) - set(by_name):
         parser.error(f"there is no section {name!r}; choose from {', '.join(by_name)}")
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
