@@ -381,10 +381,11 @@ def test_result_pickles_and_both_imports_work():
     assert repr(lu) == "LU(shape=(512, 512), dtype=float64, b=32)"
 
 
-def test_factoring_takes_one_copy():
+@pytest.mark.parametrize("shape", [(2000, 2000), (256, 20_000)])
+def test_factoring_takes_one_copy(shape):
     from threadpoolctl import threadpool_limits
 
-    A = random((2000, 2000))
+    A = random(shape)
     with threadpool_limits(2):
         lu_prrp(A[:, :64])
         tracemalloc.start()

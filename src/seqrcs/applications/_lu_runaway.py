@@ -27,7 +27,7 @@ _WEIGHTED_F = 1.04
 _LEAST_SPREAD = 1.2  # closer weights seldom change a pivot
 _HALVES, _BANDS, _BAND_WIDTH = 2, 10, 0.04
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
-_ROWS = 64
+_TILE = 64
 
 
 def eliminate_without_runaway(
@@ -84,7 +84,7 @@ def _rows_to_favour(packed: Array, perm: Indices, rng: np.random.Generator) -> l
     """
     m = len(packed)
     multipliers = np.empty(m)
-    for rows in ranges(m, _ROWS):
+    for rows in ranges(m, _TILE):
         multipliers[perm[rows]] = np.abs(np.tril(packed[rows], rows.start - 1)).max(axis=1)
     quantiles = np.argsort(np.argsort(multipliers)) / m
     centres = (rng.random() + _GOLDEN_RATIO * np.arange(_BANDS)) % 1  # evenly spread at any count
@@ -95,23 +95,20 @@ def _rows_to_favour(packed: Array, perm: Indices, rng: np.random.Generator) -> l
 def _runaway_columns(packed: Array, largest_entry: float) -> list[int]:
     """Return the columns of U that outgrow A and all the pivots before them, if they are few."""
     steps, n = min(packed.shape), packed.shape[1]
+    if not steps:
+        return []
     pivots = np.zeros(n + 1)
     pivots[0], pivots[1 : steps + 1] = largest_entry, np.abs(packed.diagonal())
-    peaks = np.zeros(n)
-    for part in parallel_map(partial(_upper_peaks, packed), list(ranges(steps, 4 * _ROWS))):
-        np.maximum(peaks, part, out=peaks)
+    peaks = np.concatenate(parallel_map(partial(_upper_peaks, packed), list(ranges(n, _TILE))))
     columns = np.flatnonzero(peaks / _OVER_PIVOTS > np.maximum.accumulate(pivots)[:n])
     return list(columns.tolist()) if len(columns) <= _MOST_COLUMNS else []
 
 
-def _upper_peaks(packed: Array, rows: slice) -> Array:
-    """Return each column's largest magnitude above the diagonal, within some rows."""
-    peaks = np.zeros(packed.shape[1])
-    for start in range(rows.start, rows.stop, _ROWS):
-        magnitudes = np.abs(packed[start : min(start + _ROWS, rows.stop), start:])
-        magnitudes[:, :_ROWS] = np.triu(magnitudes[:, :_ROWS], 1)
-        np.maximum(peaks[start:], magnitudes.max(axis=0), out=peaks[start:])
-    return peaks
+def _upper_peaks(packed: Array, columns: slice) -> Array:
+    """Return the largest magnitude above the diagonal in each of some columns."""
+    magnitudes = np.abs(packed[: columns.stop, columns])
+    magnitudes[columns.start :] = np.triu(magnitudes[columns.start :], 1)
+    return magnitudes.max(axis=0)
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -128,7 +125,7 @@ def _column_peak(packed: Array, column: int, b: int) -> float:
 
 def _remove_weights(packed: Array, weights: Array) -> None:
     """Turn the factors of W A into A's: L becomes inv(W) L W, and U becomes inv(W) U."""
-    for rows in ranges(len(packed), _ROWS):
+    for rows in ranges(len(packed), _TILE):
         width = min(rows.stop, packed.shape[1])
         lower = np.tri(rows.stop - rows.start, width, rows.start - 1, dtype=bool)
         packed[rows, :width] *= np.where(lower, weights[:width], 1)

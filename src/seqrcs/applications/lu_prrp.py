@@ -113,11 +113,14 @@ def _fill(work: Array, array: Any) -> tuple[float, float]:
 
     def copy(rows: slice) -> tuple[float, Array]:
         values = array[rows].toarray() if is_sparse else array[rows]
+        peaks, sums = [0.0], np.empty(n)
         for columns in ranges(n, 512):  # tiles keep a transposing copy in cache
             work[rows, columns] = values[:, columns]
-        with np.errstate(over="ignore"):
-            magnitudes = np.abs(work[rows])
-            return float(magnitudes.max(initial=0)), magnitudes.sum(axis=0, dtype=np.float64)
+            with np.errstate(over="ignore"):
+                magnitudes = np.abs(work[rows, columns])
+                peaks.append(magnitudes.max())
+                sums[columns] = magnitudes.sum(axis=0, dtype=np.float64)
+        return float(np.max(peaks)), sums
 
     parts = parallel_map(copy, list(ranges(m, max(2**17 // max(n, 1), 64))))
     largest = float(np.max([0, *(part[0] for part in parts)]))
