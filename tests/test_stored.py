@@ -1,0 +1,98 @@
+"""What an earlier version pickled still loads, whole, and works."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.linalg
+from numpy.testing import assert_allclose, assert_array_equal
+
+from oracles import relative
+from stored.write import plain
+
+FILES = sorted((Path(__file__).parent / "stored").glob("*.pickle"))
+
+
+@pytest.fixture(params=FILES, ids=lambda path: path.stem)
+def contents(request):
+    return pickle.loads(request.param.read_bytes())
+
+
+@pytest.fixture(params=["fresh", "used"])
+def stored(contents, request):
+    return pickle.loads(contents[request.param])
+
+
+def assert_holds(found, expected):
+    """Later versions may add members, but every earlier one keeps its value."""
+    if isinstance(expected, dict):
+        for name, member in expected.items():
+            assert_holds(found[name], member)
+    elif isinstance(expected, list):
+        for pair in zip(found, expected, strict=True):
+            assert_holds(*pair)
+    elif np.asarray(expected).dtype.kind == "f":
+        assert_allclose(found, expected, rtol=1e-12, atol=1e-13)
+    else:
+        assert_array_equal(found, expected)
+
+
+def test_every_member_keeps_its_value(contents, stored):
+    for name, members in contents["members"].items():
+        assert_holds(plain(stored[name]), members)
+        assert_holds(plain(pickle.loads(pickle.dumps(stored[name]))), members)
+        assert repr(stored[name])
+
+
+def test_factorisations_work(contents, stored):
+    A = contents["A"]
+    Q, R, perm = stored["qr"]
+    assert_allclose(Q @ R, A[:, perm], atol=1e-13)
+    square, x = A[:, :6], np.arange(1.0, 7)
+    for lu in (stored["lu"], stored["gepp"]):
+        assert_allclose(lu.solve(square @ x), x)
+        assert_allclose(lu.solve(square.T @ x, "T"), x)
+        assert_allclose(scipy.linalg.lu_solve(lu.to_scipy(), square @ x), x)
+        assert_allclose(lu.slogdet(), np.linalg.slogdet(square))
+        assert lu.backward_error(square) < 1e-15
+
+
+def test_approximations_work(contents, stored):
+    A, X = contents["A"], contents["X"]
+    for result in (stored["lowrank"], stored["sparse lowrank"], stored["cur"]):
+        U, s, Vh = result.to_svd()
+        for approximation in (result.toarray(), result @ np.eye(9), U * s @ Vh):
+            assert relative(approximation - A, A) == pytest.approx(result.error)
+    for result in (stored["hoid"], stored["tensor_cur"]):
+        for approximation in (result.toarray(), result.to_tucker().to_tensor()):
+            assert relative(approximation - X, X) == pytest.approx(result.error)
+
+
+def test_interpolations_work(stored):
+    for points in (stored["deim"], stored["pod_deim"]):
+        field = points.basis.sum(axis=1)
+        assert_allclose(points.interpolate(field[points.indices]), field)
+        assert_allclose(points.interpolation_matrix @ field[points.indices], field)
+
+
+@pytest.mark.parametrize(
+    "name", ["CountSketch", "OSNAP", "LessRows", "LessEntries", "Gaussian", "SRFT"]
+)
+def test_embeddings_work(contents, stored, name):
+    A, embedding = contents["A"], stored[name]
+    assert type(embedding).__name__ == name
+    assert_allclose(embedding.sketch(A, rng=1), A @ embedding.matrix(A, rng=1).T, atol=1e-13)
+
+
+def test_fitted_adapters_work(contents, stored):
+    A, selector, optimizer = contents["A"], stored["selector"], stored["optimizer"]
+    frame = pd.DataFrame(A, columns=list("abcdefghi"))
+    assert_array_equal(selector.transform(frame), A[:, np.sort(selector.indices_)])
+    assert selector.fit(frame).indices_[0] == 2
+    assert_array_equal(optimizer.get_sensors(), stored["ranking"])
+    assert optimizer.fit(A[:3].T).get_sensors()[-1] == 0
+    model = stored["sspor"]
+    readings = A[:3, model.selected_sensors]
+    assert_allclose(model.predict(readings, method="unregularized"), A[:3])
