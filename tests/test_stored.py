@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import relative
 from stored.write import plain
 
-FILES = sorted((Path(__file__).parent / "stored").glob("*.pickle"))
+FOLDER = Path(__file__).parent / "stored"
+FILES = sorted(FOLDER.glob("*.pickle"))
 
 
 @pytest.fixture(params=FILES, ids=lambda path: path.stem)
@@ -39,11 +40,19 @@ def assert_holds(found, expected):
         assert_array_equal(found, expected)
 
 
+@pytest.mark.filterwarnings("ignore:this selection was stored without")
 def test_every_member_keeps_its_value(contents, stored):
     for name, members in contents["members"].items():
         assert_holds(plain(stored[name]), members)
         assert_holds(plain(pickle.loads(pickle.dumps(stored[name]))), members)
         assert repr(stored[name])
+
+
+def test_a_selection_of_the_first_format_says_when_it_cannot_know_its_independent_columns():
+    stored = pickle.loads(pickle.loads((FOLDER / "version1.pickle").read_bytes())["fresh"])
+    assert_array_equal(stored["selection"].independent, stored["selection"].indices)
+    with pytest.warns(UserWarning, match="select again"):
+        assert len(stored["dependent selection"].independent) == 3
 
 
 def test_factorisations_work(contents, stored):

@@ -57,6 +57,13 @@ def test_dependent_columns_are_not_certified():
     assert certify(A, range(9)).f == np.inf
 
 
+def test_the_certificate_covers_the_independent_columns():
+    A = np.array([[1, 2, 0], [1, 2, 1], [1, 2, 3]])
+    selection = select_columns(A, rtol=1e-10, include=[0, 1])
+    assert (selection.indices.tolist(), selection.independent.tolist()) == ([0, 1, 2], [0, 2])
+    assert select_columns(A, 3).independent.tolist() == [1, 2]
+
+
 def test_no_columns_and_all_columns_have_nothing_to_swap():
     A = random((5, 3))
     assert (certify(A, []).f, certify(A, []).residual) == (0, pytest.approx(1))

@@ -7,6 +7,7 @@ from typing import Any
 
 from ._scan import Scan
 from ._types import Array, Indices
+from ._warnings import warn
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,7 @@ class Selection:
     indices : ndarray of int
         Distinct column positions in pivot order, forced ones first.
     rank : int
-        How many of them are numerically independent. The certificate covers these: the first
-        `rank`, unless some forced columns depend on earlier ones.
+        How many of them are numerically independent. `independent` lists them.
     certificate : Certificate or None
         None if ``certify=False``.
     n_candidates : int
@@ -89,6 +89,21 @@ class Selection:
     n_candidates: int
     labels: Any
     passes: int
+    _independent: Indices | None = None  # absent from pickles of the first format
+
+    @property
+    def independent(self) -> Indices:
+        """The `rank` indices that the certificate covers: no padding, no dependent forced ones."""
+        if self._independent is not None:
+            return self._independent
+        if self.rank < len(self.indices):
+            warn(
+                "this selection was stored without its independent columns, so these are its "
+                "first `rank` indices; if it has forced columns that may depend on each other, "
+                "select again",
+                UserWarning,
+            )
+        return self.indices[: self.rank]
 
     def __repr__(self) -> str:
         return (

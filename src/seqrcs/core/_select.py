@@ -106,6 +106,7 @@ def select_columns(
         n_candidates=outcome.n_candidates,
         labels=None if labels is None else labels[outcome.indices],
         passes=source.ledger.passes,
+        _independent=read_only(outcome.basis.indices),
     )
 
 
