@@ -1,4 +1,4 @@
-"""The applications' promises, on input of any shape, type, layout, scale and rank."""
+"""The promises of low-rank and tensor forms, on input of any shape, type, layout and scale."""
 
 import numpy as np
 import pytest
@@ -7,14 +7,11 @@ import scipy.sparse
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from oracles import double, eps, longest, random, rounding
-from seqrcs.applications import cur, deim, hoid, lowrank, lu_prrp, pod_deim, tensor_cur
+from oracles import double, eps, longest, rounding
+from seqrcs.applications import cur, hoid, lowrank, tensor_cur
 from seqrcs.core import SRFT, CountSketch, Gaussian
 from strategies import (
-    bounds,
     cases,
-    constraints,
-    embeddings,
     matrix_shapes,
     objectives,
     seeds,
@@ -42,18 +39,6 @@ def assert_reports_its_error(A, approximation, error):
     true = np.linalg.norm((double(A) - approximation).ravel()) / (np.linalg.norm(double(A)) or 1)
     assert error == pytest.approx(true, rel=30 * eps(A) ** 0.5, abs=4 * rounding(A))
     return true
-
-
-@given(cases(shapes), st.integers(1, 40), bounds, st.sampled_from(["seqrcs", "srrqr"]), seeds)
-def test_lu(case, b, f, panel, seed):
-    A, lu = case.clean, case.run(lu_prrp, b, f=f, panel=panel, rng=seed)
-    L, U = double(lu.L), double(lu.U) / case.scale
-    assert lu.L.dtype == lu.U.dtype == A.dtype
-    assert sorted(lu.perm) == list(range(len(A)))
-    assert np.array_equal(np.triu(L), np.eye(*L.shape))
-    assert not np.tril(U, -1).any()
-    assert np.linalg.norm(A[lu.perm] - L @ U) <= 2 * rounding(A) * np.linalg.norm(double(A))
-    assert lu.max_multiplier <= f * (1 + 30 * eps(A) ** 0.5)
 
 
 @given(cases(shapes), st.data(), objectives, st.booleans(), range_sketches, seeds)
@@ -110,49 +95,3 @@ def test_tensors(decompose, case, data, objective, sequential, seed):
         for mode, (factor, fibers) in enumerate(zip(result.factors, result.fibers, strict=True)):
             for column, place in zip(factor.T, fibers, strict=True):
                 assert np.array_equal(column, np.moveaxis(X, mode, -1)[tuple(place)])
-
-
-@given(cases(transposed=True), st.data(), bounds, embeddings, st.booleans(), seeds)
-def test_deim(case, data, f, embedding, has_costs, seed):
-    U = case.clean
-    n, modes = U.shape
-    assume(modes <= n)
-    n_points = data.draw(st.integers(modes, min(modes + 8, n)))
-    include, exclude = data.draw(constraints(n, n_points))
-    include = include[: n_points - modes]
-    costs = random(n, seed=seed) ** 2 if has_costs else None
-    options = {"include": include, "exclude": exclude, "costs": costs, "embedding": embedding}
-    balanced = double(U) / np.maximum(np.linalg.norm(double(U), axis=0), 1e-300)
-    sigma = scipy.linalg.svdvals(np.delete(balanced, exclude, axis=0))
-    try:
-        result = case.run(deim, n_points, f=f, **options, rng=seed)
-    except ValueError as error:
-        result = error
-    if isinstance(result, ValueError):
-        assert "numerical rank" in str(result)
-        assert sigma[-1] <= 100 * rounding(U) * scipy.linalg.norm(balanced, 2)
-        return
-    indices = result.indices
-    assert len(set(indices) - set(exclude)) == len(indices) == n_points
-    assert indices[: len(include)].tolist() == include.tolist()
-    accuracy = (eps(U) ** 0.75 + rounding(U) / sigma[-1]) * 10 * result.error_constant
-    assume(accuracy < 0.1)
-    Q = np.linalg.qr(balanced)[0]
-    constant = 1 / scipy.linalg.svdvals(Q[indices])[-1]
-    assert result.error_constant == pytest.approx(constant, rel=accuracy)
-    field = Q.sum(axis=1)
-    assert np.linalg.norm(result.interpolate(field[indices]) - field) <= accuracy * modes**0.5
-
-
-@given(cases(transposed=True), st.sampled_from([0.5, 0.99, 0.9999]), seeds)
-def test_pod_deim(case, energy, seed):
-    S = double(case.clean)
-    assume(S.any())
-    result = case.run(pod_deim, energy=energy, rng=seed)
-    modes, sigma = double(result.basis), scipy.linalg.svdvals(S)
-    captured = np.cumsum(sigma**2) / np.sum(sigma**2)
-    rank, slack = modes.shape[1], 30 * eps(case.clean) ** 0.75
-    assert np.linalg.norm(modes.conj().T @ S) ** 2 >= (energy - slack) * np.sum(sigma**2)
-    assert rank == 1 or captured[rank - 2] <= energy + slack
-    constant = 1 / scipy.linalg.svdvals(modes[result.indices])[-1]
-    assert result.error_constant == pytest.approx(constant, rel=10 * slack)
