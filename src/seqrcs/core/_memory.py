@@ -5,12 +5,11 @@ import os
 import sys
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from ._cgroups import memory_limits
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -18,21 +17,19 @@ class TooLargeError(MemoryError, ValueError):
 
 
 @cache
-def _memory_bytes() -> int:
+def memory_bytes() -> int:
+    """Return the memory of the machine, or of the container or job if that is less."""
     limits = [sys.maxsize]  # Windows does not overcommit, so there NumPy refuses in time
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+    return min(limits + memory_limits())
 
 
 def require_memory(what: str, shape: tuple[int, ...], dtype: DTypeLike, remedy: str) -> None:
     """Raise `TooLargeError` if an array of this shape exceeds the machine's memory."""
     needed = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
-    if needed > _memory_bytes():
+    if needed > memory_bytes():
         raise TooLargeError(
             f"{what} would be {' x '.join(map(str, shape))} and need {needed / 1e9:,.1f} GB, "
-            f"but this machine has {_memory_bytes() / 1e9:,.1f} GB of memory; {remedy}"
+            f"but this machine has {memory_bytes() / 1e9:,.1f} GB of memory; {remedy}"
         )
