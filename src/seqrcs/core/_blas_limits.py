@@ -1,60 +1,109 @@
 """Hold BLAS to one thread for a while, and leave the caller's setting as it was."""
 
-import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the libraries are listed)
 from threadpoolctl import ThreadpoolController
 
+_PROCESS_WIDE_SYMBOLS = (
+    *(f"{p}openblas_{{}}_num_threads{s}" for p in ("", "scipy_") for s in ("", "64_", "_64")),
+    "bli_thread_{}_num_threads",
+    "flexiblas_{}_num_threads",
+)
+
 
 class _Library(NamedTuple):
     get: Callable[[], int | None]
     set: Callable[[int], Any]
     per_thread: bool
-
-
-def _describe(controller: Any) -> _Library:
-    is_openblas = controller.internal_api == "openblas"
-    if controller.internal_api == "mkl" or (is_openblas and controller.threading_layer == "openmp"):
-        return _Library(controller.get_num_threads, controller.set_num_threads, per_thread=True)
-    # threadpoolctl lets only one thread set OpenBLAS's process-wide limit and ignores the others.
-    # Here the call that leaves last restores it, from whichever thread, so use OpenBLAS's setter.
-    for prefix, suffix in itertools.product(("", "scipy_"), ("", "64_", "_64")):
-        setter = getattr(controller.dynlib, f"{prefix}openblas_set_num_threads{suffix}", None)
-        if is_openblas and setter is not None:
-            return _Library(controller.get_num_threads, setter, per_thread=False)
-    return _Library(controller.get_num_threads, controller.set_num_threads, per_thread=False)
+    set_returns_previous: bool = False
 
 
 @cache
 def _libraries() -> list[_Library]:
-    return [_describe(c) for c in ThreadpoolController().select(user_api="blas").lib_controllers]
+    listed = ThreadpoolController().select(user_api="blas").lib_controllers
+    # A serial build that another package brought along says nothing about the user's wishes.
+    # If there is no other it is NumPy's own, and it may not be safe to call from two threads.
+    threaded = [c for c in listed if _layer(c) not in ("disabled", "sequential")]
+    return [_describe(controller) for controller in threaded or listed]
 
 
-_Saved = list[tuple[_Library, int]]
+def _layer(controller: Any) -> str | None:
+    return getattr(controller, "threading_layer", None)
 
 
-def _current_limits(per_thread: bool) -> _Saved:
-    return [(lib, lib.get() or 1) for lib in _libraries() if lib.per_thread == per_thread]
+def _describe(controller: Any) -> _Library:
+    get, is_mkl = controller.get_num_threads, controller.internal_api == "mkl"
+    if is_mkl or (controller.internal_api == "openblas" and _layer(controller) == "openmp"):
+        return _Library(get, controller.set_num_threads, True, set_returns_previous=is_mkl)
+    for symbol in _PROCESS_WIDE_SYMBOLS:
+        if hasattr(controller.dynlib, symbol.format("set")):
+            return _shared(controller.dynlib, symbol.format("get"), symbol.format("set"))
+    return _Library(get, controller.set_num_threads, per_thread=False)
 
 
-def _apply(limits: _Saved, override: int | None = None) -> None:
-    for library, limit in limits:
-        library.set(override or limit)
+def _shared(handle: Any, getter: str, setter: str) -> _Library:
+    """Let other threads' threadpoolctl read and write the saved limit while calls hold it down.
+
+    Otherwise a `threadpool_limits` block that begins during a call would save our 1, and put it
+    back for good if it ends after the call. All its controllers of a library share this handle.
+    """
+    get, set_ = getattr(handle, getter), getattr(handle, setter)
+    # BLIS says -1 for 1. The lambdas also make the tuple hashable, which C functions are not.
+    library = _Library(lambda: max(get(), 1), lambda limit: set_(limit), per_thread=False)
+
+    def get_limit() -> int:
+        with _holders.lock:
+            return _holders.saved[library] if _holders.hides(library) else get()
+
+    def set_limit(limit: int) -> None:
+        with _holders.lock:
+            if _holders.hides(library):
+                _holders.saved[library] = limit
+            else:
+                set_(limit)
+
+    setattr(handle, getter, get_limit)
+    setattr(handle, setter, set_limit)
+    return library
 
 
 class _Holders:
-    """The calls that are holding the process-wide limits down."""
+    """The threads whose calls are holding the process-wide limits down."""
 
     def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.tickets: set[object] = set()
-        self.saved: _Saved = []
+        self.lock = threading.RLock()
+        self.threads: set[int] = set()
+        self.saved: dict[_Library, int] = {}
+
+    def hides(self, library: _Library) -> bool:
+        return library in self.saved and threading.get_ident() not in self.threads
+
+    def join(self) -> list[int]:
+        with self.lock:
+            self.threads.add(threading.get_ident())
+            for library in _libraries():
+                if not (library.per_thread or library in self.saved):
+                    self.saved[library] = library.get() or 1
+                    library.set(1)
+            return list(self.saved.values())
+
+    def leave(self) -> None:
+        with self.lock:
+            self.threads.discard(threading.get_ident())
+            if not self.threads:
+                self.restore()
+
+    def restore(self) -> None:
+        for library, limit in self.saved.items():
+            if library.get() == 1:  # any other value was set since, and stands
+                library.set(limit)
+        self.saved = {}
 
 
 _holders = _Holders()
@@ -63,31 +112,32 @@ _holders = _Holders()
 def _release_after_fork() -> None:
     """The calls under way in the parent's other threads will never finish in the child."""
     global _holders
-    _apply(_holders.saved)
-    _holders = _Holders()
+    inherited, _holders = _holders, _Holders()
+    inherited.lock = _holders.lock  # one of those threads may own the old one
+    inherited.restore()
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_release_after_fork)
 
 
+def _environment_limits() -> list[int]:
+    """Read the settings of a BLAS that threadpoolctl cannot see, such as Apple's Accelerate."""
+    names = ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+    outermost = (os.environ.get(name, "").partition(",")[0].strip() for name in names)
+    return [int(text) for text in outermost if text.isdecimal()]
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[list[int]]:
-    """Limit BLAS to one thread, and yield the limits that its libraries had."""
-    holders, ticket = _holders, object()
-    own = _current_limits(per_thread=True)
-    try:
-        _apply(own, 1)
-        with holders.lock:
-            holders.tickets.add(ticket)
-            if not holders.saved:
-                holders.saved = _current_limits(per_thread=False)
-                _apply(holders.saved, 1)
-        yield [limit for _, limit in own + holders.saved]
-    finally:
-        _apply(own)
-        with holders.lock:
-            holders.tickets.discard(ticket)
-            if not holders.tickets:
-                _apply(holders.saved)
-                holders.saved = []
+    """Limit BLAS to one thread, and yield the limits that it had. A thread must not nest this."""
+    with ExitStack() as undo:
+        undo.callback(_holders.leave)
+        limits = _holders.join()
+        own = [(library, library.get() or 1) for library in _libraries() if library.per_thread]
+        for library, limit in own:
+            # MKL returns 0 for a thread that follows the global limit, as it must do again.
+            previous = library.set(1)
+            undo.callback(library.set, previous if library.set_returns_previous else limit)
+            limits.append(limit)
+        yield [limit for limit in limits or _environment_limits() if limit > 0]

@@ -8,12 +8,14 @@ blocks over as many workers as BLAS had.
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
 from ._blas_limits import single_threaded_blas
+from ._cgroups import core_limits
+from ._pool import Pool
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -28,12 +30,15 @@ _local = _Local()
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count() or 1, thread_name_prefix="seqrcs")
+def _pool() -> Pool:
+    return Pool()
 
 
 if hasattr(os, "register_at_fork"):  # the child has none of the parent's workers
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+_quotas = cache(core_limits)
 
 
 def _usable_cores() -> int:
@@ -50,7 +55,7 @@ def one_threaded_level() -> Iterator[None]:
         return
     with single_threaded_blas() as limits:
         try:
-            _local.workers = min([_usable_cores(), *limits])
+            _local.workers = min([_usable_cores(), *_quotas(), *limits])
             yield
         finally:
             _local.workers = 0
@@ -95,7 +100,7 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
     helpers = []
     try:
-        helpers += [_pool().submit(drain) for _ in range(n_helpers)]
+        helpers += [_pool().submit(drain) for _ in range(_pool().grow(n_helpers))]
         drain()
         # A helper that has not started is queued behind another call's work and is not needed.
         for helper in helpers:
