@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import sys
 from itertools import zip_longest
 from pathlib import Path
@@ -14,6 +15,13 @@ import scipy.sparse
 from tensorly.datasets import load_indian_pines
 
 DATA_OPTION = {"--data": "a folder with the TCGA, OSTIA, Burgers and Matrix Market files"}
+
+_TOTAL = r"(grand |sub-?)?totals?|sum"
+_SUMMARY = rf"\W*({_TOTAL}|mean|average|median)\W*"
+_DATE = r"\d{1,2}\.\d{1,2}\.\d{4}|\d{4}\.\d{1,2}\.\d{1,2}"
+# Such as 1,5 or (1 200) or $3 or 4% or 1D-3: a number that must not pass for a name.
+_FORMATTED_NUMBER = r"\W*\d[\d\s.,;'\u2019\ufffd]*([ed][-+\u2212]?\d+)?\W*"
+_MISSING = r"\W*(n/?a|nan|null|none)?\W*"
 
 
 def pixels() -> np.ndarray:
@@ -47,7 +55,7 @@ def existing(path: Path) -> Path:
 
 
 def read_matrix(path: Path) -> np.ndarray:
-    """Read a .npy or .mtx file, or delimited text with or without a header and row names."""
+    """Read a .npy or .mtx file, or delimited text less its header, text columns and totals."""
     try:
         if existing(path).suffix == ".npy":
             return np.load(path)
@@ -59,31 +67,109 @@ def read_matrix(path: Path) -> np.ndarray:
 
 
 def _read_table(raw: bytes) -> np.ndarray:
-    # Names are dropped and digits are ASCII, so a legacy code page needs no detecting.
-    is_utf16 = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
-    lines = raw.decode("utf-16" if is_utf16 else "utf-8-sig", "replace").strip("\r\n").splitlines()
-    delimiter = next((mark for mark in "\t;,|" if any(mark in line for line in lines[1:3])), " ")
-    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
-    text = pd.DataFrame(list(zip_longest(*reader, fillvalue=""))).T
-    numbers = text.apply(lambda column: pd.to_numeric(column.str.strip(), errors="coerce"))
-    filled = text.apply(lambda column: column.str.strip() != "")
-    numbers = numbers.loc[filled.any(axis=1), filled.any(axis=0)]
+    text = _cells(raw)
+    numbers = text.apply(pd.to_numeric, errors="coerce").astype(float)
     if numbers.isna().all(axis=None):
         raise ValueError(
             "it holds no numbers; separate them by tabs or commas, with decimal points"
         )
+    start = numbers.notna().any(axis=1).idxmax()
     # An empty corner marks both a header and row names, even where they are numbers.
-    has_corner = not filled.loc[numbers.index[0], numbers.columns[0]]
-    while numbers.iloc[0].isna().all():
-        numbers = numbers.iloc[1:]
-    if has_corner and numbers.index[0] == filled.any(axis=1).idxmax():
-        numbers = numbers.iloc[1:]
-    if has_corner or numbers.iloc[:, 0].isna().all():
-        numbers = numbers.iloc[:, 1:]
-    for row, column in np.argwhere(numbers.isna().to_numpy())[:1]:
+    has_corner = not text.iloc[0, 0]
+    if has_corner and start == text.index[0]:
+        _note(f"line {start}, a header by its empty corner")
+        start += 1
+    header, body = text.loc[: start - 1], text.loc[start:]
+    if len(header) and header.iloc[-1, 0] and not header.iloc[-1, -1] and _is_text(body.iloc[:, 0]):
+        header = header.shift(1, axis=1, fill_value="")  # R writes no heading over row names
+    names = [field for field in body if _is_text(body[field]) or not any(body[field])]
+    for field in sorted({*names, *text.columns[: int(has_corner)]}):
+        _note(f"field {field}, which holds text such as {max(body[field], default='')!r}")
+        numbers = numbers.drop(columns=field)
+    numbers = numbers.loc[start:]
+    if numbers.empty:
+        raise ValueError("it holds no numbers besides its header and row names")
+
+    row_labels = body.where(numbers.reindex_like(body).isna(), "")
+    numbers = _without_totals(numbers, row_labels, "line")
+    numbers = _without_totals(numbers.T, header.T.loc[numbers.columns], "field").T
+    for row, column in np.argwhere(~np.isfinite(numbers.to_numpy()))[:1]:
         line, field = numbers.index[row], numbers.columns[column]
         raise ValueError(
-            f"line {line + 1}, field {field + 1} holds {text.loc[line, field]!r}; "
-            "write a plain number with a decimal point there"
+            f"line {line}, field {field} holds {text.loc[line, field]!r}; "
+            "write a plain number with a decimal point there, or remove that line or field"
         )
-    return numbers.to_numpy(dtype=float)
+    return numbers.to_numpy()
+
+
+def _cells(raw: bytes) -> pd.DataFrame:
+    """Split text into stripped cells, by line and field number, without empty lines or fields."""
+    # Names are dropped and digits are ASCII, so a legacy code page needs no detecting.
+    is_utf16 = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
+    content = raw.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
+    lines = [line for line in re.sub(r'"[^"]*"', "x", content).splitlines() if line.strip()]
+    common = (mark for mark in "\t;,|" if 2 * sum(mark in line for line in lines) >= len(lines))
+    reader = csv.reader(
+        io.StringIO(content, newline=None), delimiter=next(common, " "), skipinitialspace=True
+    )
+    rows = {}
+    for row in reader:
+        rows[reader.line_num] = [cell.strip() for cell in row]
+    fields = dict(enumerate(zip_longest(*rows.values(), fillvalue=""), 1))
+    text = pd.DataFrame(fields, index=list(rows), dtype=object)
+    return text.loc[(text != "").any(axis=1), (text != "").any(axis=0)]
+
+
+def _is_text(cells: pd.Series) -> bool:
+    """Say whether a column holds names alone, and not numbers that are misspelt or missing."""
+    if pd.to_numeric(cells, errors="coerce").notna().any():
+        return False
+    is_number = cells.str.fullmatch(_FORMATTED_NUMBER, case=False) & ~cells.str.fullmatch(_DATE)
+    return not is_number.any() and not cells.str.fullmatch(_MISSING, case=False).all()
+
+
+def _without_totals(numbers: pd.DataFrame, labels: pd.DataFrame, kind: str) -> pd.DataFrame:
+    """Drop the rows that both their label and their values show to be totals; stop at a doubt."""
+    values, names = numbers.to_numpy(), [" ".join(filter(None, row)) for row in labels.to_numpy()]
+    named = np.flatnonzero([re.search(rf"\b({_TOTAL})\b", name, re.I) for name in names])
+    rest, is_total = np.delete(values, named, axis=0), np.zeros(len(values), bool)
+    edges = [-1, *named, len(values)]
+    for before, row, after in zip(edges, edges[1:], edges[2:], strict=False):
+        # A subtotal covers the rows up to the last total or the next one.
+        groups = [rest, values[before + 1 : row], values[row + 1 : after]]
+        groups.append(np.delete(values, [row, *np.flatnonzero(is_total)], axis=0))
+        is_total[row] = any(_is_rounded_sum(values[row], group) for group in groups)
+        if is_total[row]:
+            _note(f"{kind} {numbers.index[row]}, the totals named {names[row]!r}")
+    for _, cells in labels[~is_total].items():
+        unique = cells.drop_duplicates(keep=False)  # a word that recurs is a category
+        for place, cell in unique[unique.str.fullmatch(_SUMMARY, case=False)].items():
+            raise ValueError(
+                f"{kind} {place} is named {cell!r} but is not the sum of the others; "
+                "remove it, or rename it if it is data"
+            )
+    numbers, values = numbers[~is_total], values[~is_total]
+    if values.shape[1] > 1 and np.isfinite(values).all() and values.any(axis=1).sum() > 2:
+        is_sum = np.isclose(values.sum(axis=0) - values, values, rtol=1e-3, atol=0).all(axis=1)
+        for place in numbers.index[is_sum & values.any(axis=1)]:
+            raise ValueError(
+                f"{kind} {place} is the sum of the others; name it 'Total' or remove it, or save "
+                "the matrix as .npy if it is data"
+            )
+    return numbers
+
+
+def _is_rounded_sum(total: np.ndarray, parts: np.ndarray) -> bool:
+    """Compare the cells that `total` fills, allowing for the digits that were not written."""
+    filled = np.isfinite(total)
+    cells = np.nan_to_num(np.vstack([total, parts])[:, filled], posinf=0, neginf=0)
+    unit = np.full(cells.shape[1], 1e-12) * np.abs(cells).max(axis=0)
+    for decimals in range(12, -1, -1):
+        unit[(cells.round(decimals) == cells).all(axis=0)] = 10.0**-decimals
+    # Rounding errors add up like a random walk. The second term allows for six written digits.
+    slack = unit * np.sqrt(len(parts)) + 1e-5 * np.abs(cells).sum(axis=0)
+    return bool(len(parts) and filled.any() and (abs(cells[1:].sum(0) - cells[0]) <= slack).all())
+
+
+def _note(what: str) -> None:
+    print(f"left out {what}", file=sys.stderr)
