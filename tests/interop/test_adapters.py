@@ -1,3 +1,4 @@
+import copy
 import importlib
 import pickle
 import sys
@@ -6,10 +7,14 @@ import numpy as np
 import pandas as pd
 import pysensors
 import pytest
+import scipy.linalg
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pymor.algorithms.ei import qdeim as pymor_qdeim
 from pymor.operators.ei import EmpiricalInterpolatedOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
+from sklearn.datasets import load_digits
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
@@ -84,6 +89,113 @@ def test_pysensors_default_basis_may_be_rank_deficient():
         pysensors.SSPOR(optimizer=SensorOptimizer(), n_sensors=3).fit(X).get_selected_sensors()
     )
     assert np.linalg.matrix_rank(X[:, sensors]) == 3
+
+
+@pytest.mark.parametrize("n_sensors", [1, 2, 3, None])
+def test_the_strong_mode_gets_the_first_sensor(n_sensors):
+    optimizer = SensorOptimizer(n_sensors).fit([[10, 0], [9, 0], [0, 1e-3]])
+    assert optimizer.pivots_.tolist() == [0, 2, 1]
+
+
+@pytest.mark.parametrize("is_told", [True, False])
+@pytest.mark.parametrize(
+    ("basis", "share"),
+    [
+        (pysensors.basis.Identity(), 1),
+        (pysensors.basis.RandomProjection(24, random_state=0), 1),
+        (pysensors.basis.SVD(24, random_state=0), 0.95),
+    ],
+)
+def test_few_sensors_are_no_worse_than_pysensors_own(basis, share, is_told):
+    train, test = np.split(load_digits().data, [300])
+    ours, theirs = (
+        -pysensors.SSPOR(basis, optimizer, n_sensors=10).fit(train).score(test)
+        for optimizer in (SensorOptimizer(10 if is_told else None, rng=0), None)
+    )
+    assert ours <= share * theirs * (1 + 1e-12)
+
+
+def test_a_sensor_that_alone_sees_a_mode_may_be_forbidden():
+    X = load_digits().data[:300]
+    optimizer = SensorOptimizer(10, exclude=[20], rng=0)
+    model = pysensors.SSPOR(optimizer=optimizer, n_sensors=10).fit(X)
+    expected = scipy.linalg.qr(X * (np.arange(64) != 20), pivoting=True)[2]
+    assert model.selected_sensors.tolist() == expected[:10].tolist()
+    assert model.all_sensors[-1] == 20
+    with pytest.raises(ValueError, match="zero on all the sensors"):
+        SensorOptimizer(exclude=[0]).fit([[1.0], [0.0]])
+
+
+@pytest.mark.parametrize("n_sensors", [1, 2, None])
+def test_costs_move_the_first_sensors(n_sensors):
+    basis = [[10, 0], [9, 0], [0, 1e-3]]
+    assert SensorOptimizer(n_sensors, costs=[0.1, 0, 0]).fit(basis).pivots_[0] == 0
+    assert SensorOptimizer(n_sensors, costs=[0.2, 0, 0]).fit(basis).pivots_[0] == 1
+    with pytest.raises(ValueError, match="costs has 2 entries"):
+        SensorOptimizer(n_sensors, costs=[0, 0]).fit(basis)
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(st.data(), st.integers(1, 16), st.integers(1, 8), st.sampled_from("fdD"))
+def test_any_ranking_keeps_the_constraints_and_determines_the_allowed_field(data, n, m, dtype):
+    rng = np.random.default_rng(data.draw(st.integers(0, 99)))
+    # Small integers and many zeros make dependent rows, and modes that few sensors see.
+    basis = rng.integers(-2, 3, (n, m)) * (rng.random((n, m)) < data.draw(st.floats(0.1, 1)))
+    order = rng.permutation(n)
+    basis[order[0], 0] = 1
+    basis = (basis * (1j ** np.arange(n)[:, None] if dtype == "D" else 1)).astype(dtype)
+    if data.draw(st.booleans()):
+        basis = scipy.linalg.orth(basis)
+    allowed, forbidden = np.split(order, [data.draw(st.integers(1, n))])
+    forced = rng.permutation(allowed)[: data.draw(st.integers(0, 3))]
+    optimizer = SensorOptimizer(
+        data.draw(st.none() | st.integers(1, 20)),
+        include=forced,
+        exclude=forbidden,
+        costs=10 * rng.random(n) if data.draw(st.booleans()) else None,
+        rng=0,
+    ).fit(basis)
+    ranking, points = optimizer.pivots_, optimizer.interpolation_
+    assert sorted(ranking) == list(range(n))
+    assert ranking[: len(forced)].tolist() == forced.tolist()
+    assert set(ranking[len(allowed) :]) == set(forbidden)
+    assert ranking[: len(points.indices)].tolist() == points.indices.tolist()
+    fields = points.interpolate(basis[points.indices])
+    assert relative((fields - basis)[allowed], basis) < 1000 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda x: x.max(),
+        lambda x: x.sum(keepdims=True),
+        lambda x: x.mean(),
+        lambda x: x + 1,
+        lambda x: x == 3,
+        lambda x: x @ x,
+        lambda x: x.T,
+        lambda x: x.reshape(3, 3),
+        lambda x: x.astype(float),
+        lambda x: x.argsort(),
+        lambda x: x.copy(),
+        lambda x: divmod(x, 2)[1],
+        lambda x: np.concatenate([x, x]),
+        lambda x: np.unravel_index(x, (3, 3))[0],
+        lambda x: pickle.loads(pickle.dumps(x)),
+        np.sort,
+        np.unique,
+        np.median,
+        np.maximum.accumulate,
+        copy.copy,
+        copy.deepcopy,
+        repr,
+    ],
+)
+def test_what_is_made_from_a_ranking_is_plain(use):
+    ranking = pysensors.SSPOR(optimizer=SensorOptimizer()).fit(random((2, 9))).all_sensors
+    found, expected = use(ranking), use(np.array(ranking))
+    assert type(found) is type(expected)
+    np.testing.assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize(

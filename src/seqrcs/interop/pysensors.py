@@ -1,13 +1,18 @@
 """An optimizer for PySensors' ``SSPOR``."""
 
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, Self, SupportsIndex
 
 import numpy as np
+import scipy.linalg
 
-from ..applications import pod_deim
+from ..applications import deim, pod_deim
 from ..core._arguments import check_count, check_indices, check_rng
+from ..core._arrays import finite_array
 from ..core._optional import require
-from ..core._types import Indices
+from ..core._rules import noise_floor
+from ..core._sources import as_source
+from ..core._types import NO_INDICES, Array, Indices
 
 require("pysensors", "seqrcs.interop.pysensors", extra="pysensors", package="python-sensors")
 
@@ -22,7 +27,8 @@ class _Ranking(np.ndarray[Any, Any]):
 
     SSPOR assumes that a ranking means nothing past the number of modes, and overwrites that part
     with a permutation of itself. Here it holds the extra sensors first and the forbidden last, so
-    that one assignment is ignored.
+    that one assignment is ignored. Everything else is left to a plain view of the array, so that
+    no result, copy or pickle has this type.
     """
 
     shuffled_from: int | None = None
@@ -36,7 +42,41 @@ class _Ranking(np.ndarray[Any, Any]):
         super().__setitem__(key, value)
 
     def __getitem__(self, key: Any) -> Any:
-        return self.view(np.ndarray)[key]
+        return np.asarray(self)[key]
+
+    def __getattribute__(self, name: str) -> Any:
+        if name.startswith("_") or name == "shuffled_from":
+            return super().__getattribute__(name)
+        return getattr(np.asarray(self), name)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        return getattr(ufunc, method)(*_plain(inputs), **_plain(kwargs))
+
+    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return super().__array_function__(func, types, _plain(args), _plain(kwargs))
+
+    def __array_wrap__(self, *args: Any, **kwargs: Any) -> Any:
+        return np.asarray(self).__array_wrap__(*args, **kwargs)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        return np.asarray(self).__reduce_ex__(protocol)
+
+    def __copy__(self) -> Any:
+        return np.array(self)
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return np.array(self)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+def _plain(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
+    if type(value) is dict:
+        return {name: _plain(item) for name, item in value.items()}
+    return np.asarray(value) if isinstance(value, _Ranking) else value
 
 
 class SensorOptimizer(BaseEstimator):
@@ -45,11 +85,15 @@ class SensorOptimizer(BaseEstimator):
     The ranking lists the chosen sensors from the most useful down, then the other allowed ones at
     random, then the forbidden ones. Give SSPOR an `n_sensors`, or it takes them all.
 
+    Fewer sensors than modes cannot determine every mode, so the first sensors serve the strong
+    ones. An orthonormal basis shows no strengths, and is taken to list its strongest modes first.
+    Modes that vanish on all allowed sensors are left out.
+
     Parameters
     ----------
     n_sensors : int, optional
         How many sensors to choose with care; SSPOR does not pass its own number on. The default
-        is twice the number of modes.
+        is twice the number of modes, in an order that suits a smaller number too.
     f, include, exclude, costs, rng
         As in `deim`.
 
@@ -58,7 +102,8 @@ class SensorOptimizer(BaseEstimator):
     pivots_ : ndarray of int
         The ranking.
     interpolation_ : Interpolation
-        The result for the carefully chosen sensors.
+        The result for the head of the ranking, which has enough sensors to determine the modes.
+        Its certificate counts sensors that were chosen for the strong modes as forced.
     """
 
     def __init__(
@@ -85,16 +130,39 @@ class SensorOptimizer(BaseEstimator):
         forbidden = np.unique(check_indices("exclude", self.exclude, n, distinct=False, grid=True))
         wanted = 2 * self._n_modes if self.n_sensors is None else self.n_sensors
         count = max(check_count("n_sensors", wanted, 1), self._n_modes + len(forced))
-        rng = check_rng(self.rng)
-        self.interpolation_ = pod_deim(
-            basis_matrix,
-            n_points=min(count, n - len(forbidden)),
-            f=self.f,
-            include=forced,
-            exclude=forbidden,
-            costs=self.costs,
-            rng=rng,
+        count = min(count, n - len(forbidden))
+        weights, rng = _weights(self.costs, forbidden, n), check_rng(self.rng)
+
+        pod = pod_deim(basis_matrix, rng=rng)
+        assert pod.singular_values is not None
+        modes = _visible_modes(np.asarray(pod.basis), weights)
+        rank, strengths = modes.shape[1], pod.singular_values[: pod.basis.shape[1]]
+        is_orthonormal = len(strengths) == self._n_modes and strengths[-1] > 0.999 * strengths[0]
+        may_be_few = self.n_sensors is None or wanted < rank
+        if is_orthonormal:  # the POD has lost the order of the modes
+            rows = as_source(basis_matrix, transposed=True).take(np.arange(n)).T
+        else:
+            rows = np.asarray(pod.basis) * strengths
+        rows = rows / strengths[0] * weights[:, None]
+
+        # Sensors of maximal volume suit all modes together, and need not hold the best few for
+        # the strong ones. With no number given, half go to either purpose.
+        leading = forced
+        if may_be_few and not is_orthonormal:
+            n_leading = rank // 2 if self.n_sensors is None else wanted
+            leading = _pivots(rows, forced, np.flatnonzero(weights), n_leading)
+        points = deim(
+            modes, count, f=self.f, include=leading, exclude=forbidden, costs=self.costs, rng=rng
         )
+        if may_be_few or not is_orthonormal:
+            spanning = points.indices[: len(leading) + rank - _span(rows[leading]).shape[1]]
+            if is_orthonormal:
+                head = _leading_modes_first(rows, leading, spanning)
+            else:
+                head = _pivots(rows, leading, spanning, len(spanning))
+            order = np.concatenate([head, points.indices[len(head) :]])
+            points = replace(deim(modes, include=order, rng=rng), certificate=points.certificate)
+        self.interpolation_ = replace(points, singular_values=pod.singular_values)
         chosen = self.interpolation_.indices
         others = np.setdiff1d(np.arange(n), np.concatenate([chosen, forbidden]))
         self.pivots_ = np.concatenate([chosen, rng.permutation(others), forbidden])
@@ -106,3 +174,63 @@ class SensorOptimizer(BaseEstimator):
         ranking = self.pivots_.copy().view(_Ranking)
         ranking.shuffled_from = self._n_modes
         return ranking
+
+
+def _weights(costs: Any, forbidden: Indices, n: int) -> Array:
+    """Return the weights that `deim` gives to the rows, and zero for the forbidden ones."""
+    values = np.zeros(n) if costs is None else finite_array(costs, "costs").ravel()
+    if len(values) != n or values.dtype.kind == "c" or (values < 0).any():
+        raise ValueError(
+            f"costs has {len(values)} entries, the least {values.real.min(initial=0)}; pass one "
+            f"non-negative number for each of the {n} sensors"
+        )
+    weights: Array = (1 + values.min(initial=np.inf)) / (1 + values.astype(float))
+    weights[forbidden] = 0
+    return weights
+
+
+def _visible_modes(modes: Array, weights: Array) -> Array:
+    """Drop the combinations of orthonormal modes that no allowed sensor tells from noise."""
+    # A direction of strength s has a row of at least s / sqrt(n), which `deim` must still resolve.
+    floor = noise_floor(modes.shape[1], modes.dtype) * np.sqrt(len(modes))
+    if weights.min() > floor:
+        return modes
+    _, sigma, Vh = np.linalg.svd(np.linalg.qr(modes * weights[:, None], mode="r"))
+    if sigma[0] <= floor:
+        raise ValueError(
+            "the basis is zero on all the sensors that exclude and costs leave; allow more sensors"
+        )
+    return modes if sigma[-1] > floor else modes @ Vh[sigma > floor].conj().T.astype(modes.dtype)
+
+
+def _span(rows: Array) -> Array:
+    """Return orthonormal columns V for which ``rows @ V @ V^H`` is `rows`."""
+    return np.asarray(scipy.linalg.orth(rows.conj().T) if len(rows) else rows.T)
+
+
+def _residuals(rows: Array, taken: Indices, candidates: Indices) -> Array:
+    V = _span(rows[taken])
+    return np.asarray(rows[candidates] - rows[candidates] @ V @ V.conj().T)
+
+
+def _pivots(rows: Array, taken: Indices, candidates: Indices, total: int) -> Indices:
+    """Extend `taken` to `total` rows, each time by the candidate farthest from their span."""
+    if total <= len(taken):
+        return taken
+    candidates = np.setdiff1d(candidates, taken)
+    residuals = _residuals(rows, taken, candidates)
+    order = scipy.linalg.qr(residuals.T, overwrite_a=True, mode="r", pivoting=True)[1]
+    return np.concatenate([taken, candidates[order[: total - len(taken)]]])
+
+
+def _leading_modes_first(rows: Array, taken: Indices, candidates: Indices) -> Indices:
+    """Order the candidates after `taken` by what they add, if mode j has the strength 1 / j."""
+    candidates = np.setdiff1d(candidates, taken)
+    residuals = _residuals(rows, taken, candidates)
+    variances, order = 1 / np.arange(1.0, rows.shape[1] + 1) ** 2, NO_INDICES
+    for _ in candidates:
+        gains = np.abs(residuals) ** 2 @ variances
+        gains[order] = -1
+        order = np.append(order, gains.argmax())
+        residuals = _residuals(residuals, order[-1:], np.arange(len(candidates)))
+    return np.concatenate([taken, candidates[order]])
