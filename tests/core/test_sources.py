@@ -6,6 +6,7 @@ import pickle
 import signal
 import time
 import tracemalloc
+from functools import partial
 
 import dask
 import dask.array as da
@@ -22,7 +23,7 @@ from oracles import assert_certified, eps, graded, random, relative
 from seqrcs import select_columns
 from seqrcs.applications import cur, deim, hoid, lowrank, lu_prrp, pod_deim, tensor_cur
 from seqrcs.core import OSNAP, LessRows, certify, leverage_scores, qrcp, se_qrcs, srrqr
-from seqrcs.core._sources import chunked
+from seqrcs.core._sources import Ledger, as_source, chunked, unfolding
 
 A = graded(40, 120_000, 1e-3)
 
@@ -215,6 +216,40 @@ def test_unknown_chunks_and_masks_are_refused():
                 ),
                 2,
             )
+
+
+@pytest.mark.parametrize("chunks", [-1, 4])
+def test_a_masked_entry_is_located_in_the_callers_coordinates(chunks):
+    def masked(shape, position):
+        values = np.ma.array(random(shape))
+        values[position] = np.ma.masked
+        return da.from_array(values, chunks, asarray=False)
+
+    for function in (deim, pod_deim, lambda M: lowrank(M, 2)):
+        with pytest.raises(ValueError, match="masked entry at row 21, column 5"):
+            function(masked((30, 7), (21, 5)))
+    with pytest.raises(ValueError, match="masked entry at row 21, column 5"):
+        as_source(masked((30, 7), (21, 5)), transposed=True).project(np.eye(7)).compute()
+    X = masked((6, 7, 9), (1, 5, 8))
+    reads = [
+        partial(unfolding(X, mode, Ledger()).take, np.arange(378 // X.shape[mode]))
+        for mode in range(3)
+    ]
+    for read in (partial(hoid, X, 2), partial(tensor_cur, X, 2), *reads):
+        with pytest.raises(ValueError, match=r"masked entry at index \(1, 5, 8\)"):
+            read()
+
+
+@pytest.mark.parametrize("progress", [False, True])
+def test_tasks_that_fill_the_cluster_can_select(client, progress):
+    M = np.ascontiguousarray(A[:, :300])
+
+    def task():
+        return select_columns(da.from_array(M, (40, 100)), 4, rng=0, progress=progress).indices
+
+    futures = [client.submit(task, workers=[name], pure=False) for name in client.nthreads()]
+    for future in futures:
+        np.testing.assert_array_equal(future.result(60), select_columns(M, 4, rng=0).indices)
 
 
 def test_a_file_is_streamed_in_bounded_memory(tmp_path):

@@ -1,8 +1,9 @@
 """Dask arrays, on whichever scheduler the user has set."""
 
 import sys
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import dask
@@ -10,7 +11,7 @@ import numpy as np
 from dask.base import get_scheduler
 from dask.diagnostics.progress import ProgressBar
 
-from .._arrays import reject_masked
+from .._arrays import raise_bad_entry
 from .._blocks import gather, ranges, within
 from .._threads import one_threaded_level
 from .._types import Array, Indices
@@ -45,11 +46,11 @@ class DaskSource(ColumnSource):
         ]
 
     def fold(self, label: str, visit: Callable[[Blocks], S], merge: Callable[[S, S], S]) -> S:
-        dtype, name = self.dtype, self.name
+        dtype, unmasked = self.dtype, self._unmasker()
 
         def visit_chunks(starts: list[int], *chunks: Array) -> S:
             with one_threaded_level():
-                return visit(_blocks(starts, chunks, dtype, name))
+                return visit(_blocks(starts, chunks, dtype, unmasked))
 
         def merge_all(first: S, *others: S) -> S:
             for other in others:
@@ -68,6 +69,10 @@ class DaskSource(ColumnSource):
         summary: S = compute(self.ledger, label, level[0])[0]
         return summary
 
+    def _unmasker(self) -> Callable[[Array, int], Array]:
+        """Return a check for the workers, which does not drag the source along."""
+        return partial(_unmasked, self.name, self.locate)
+
     def _groups(self) -> list[dict[int, Any]]:
         """Group adjacent chunks into tasks, but leave enough tasks to keep workers busy."""
         d, n = self.shape
@@ -83,9 +88,13 @@ class DaskSource(ColumnSource):
         self._require_room_for(indices)
         out = np.empty((len(indices), self.shape[0]), self.dtype).T
         order = np.argsort(indices)
-        wanted = indices[order]
+        wanted, unmasked = indices[order], self._unmasker()
+
+        def gather_chunk(chunk: Array, start: int, local: Indices) -> Array:
+            return gather(unmasked(chunk, start), local)
+
         tasks = [
-            dask.delayed(_gather_chunk, pure=False)(chunk, local, self.name, start)
+            dask.delayed(gather_chunk, pure=False)(chunk, start, local)
             for start, width, chunk in self._chunks
             if len(local := within(wanted, start, width))
         ]
@@ -97,8 +106,13 @@ class DaskSource(ColumnSource):
 
     def project(self, left: Array) -> Any:
         dtype = np.result_type(left, self.dtype)
+        unmasked, starts = self._unmasker(), np.cumsum((0, *self.array.chunks[1]))
+
+        def product(chunk: Array, block_id: tuple[int, int]) -> Array:
+            return left @ np.asarray(unmasked(chunk, starts[block_id[1]]), dtype=dtype)
+
         return self.array.map_blocks(
-            lambda chunk: left @ np.asarray(chunk, dtype=dtype),
+            product,
             chunks=((len(left),), self.array.chunks[1]),
             meta=np.empty((0, 0), dtype),
         )
@@ -119,26 +133,45 @@ def compute(ledger: Ledger, label: str, *collections: Any) -> Any:
 def _compute_on_cluster(client: Any, collections: tuple[Any, ...], progress: bool) -> Any:
     futures = client.compute(list(collections))
     try:
-        if progress:
-            from distributed.diagnostics.progressbar import TextProgressBar
+        with _worker_slot_released():
+            if progress:
+                from distributed.diagnostics.progressbar import TextProgressBar
 
-            TextProgressBar(futures, scheduler=client.scheduler.address, complete=True)
-        return client.gather(futures)
+                TextProgressBar(futures, scheduler=client.scheduler.address, complete=True)
+            return client.gather(futures)
     except BaseException:  # Ctrl-C included: leave no work behind on the cluster
         client.cancel(futures)
         raise
 
 
-def _gather_chunk(chunk: Array, indices: Indices, name: str, start: int) -> Array:
-    reject_masked(chunk, name, start)
-    return gather(np.asarray(chunk), indices)
+@contextmanager
+def _worker_slot_released() -> Iterator[None]:
+    """Inside a task, free its worker's thread for the tasks that it is about to wait for."""
+    from distributed import rejoin, secede
+
+    with ExitStack() as undo:
+        with suppress(ValueError, AttributeError, KeyError):  # not in a task, or seceded already
+            secede()
+            undo.callback(rejoin)
+        yield
+
+
+def _unmasked(
+    name: str, locate: Callable[[int, int], tuple[int, ...]], chunk: Any, start: int
+) -> Array:
+    if np.ma.is_masked(chunk):
+        row, column = np.unravel_index(np.argmax(chunk.mask), chunk.shape)
+        raise_bad_entry(name, "a masked entry", locate(int(row), int(start + column)))
+    return np.asarray(chunk)
 
 
 def _blocks(
-    starts: list[int], chunks: tuple[Array, ...], dtype: np.dtype[Any], name: str
+    starts: list[int],
+    chunks: tuple[Array, ...],
+    dtype: np.dtype[Any],
+    unmasked: Callable[[Array, int], Array],
 ) -> Blocks:
     for start, chunk in zip(starts, chunks, strict=True):
-        reject_masked(chunk, name, start)
-        source = DenseSource(np.asarray(chunk), dtype)
+        source = DenseSource(unmasked(chunk, start), dtype)
         for part in ranges(source.shape[1], source.block_width()):
             yield start + part.start, source.read(part.start, part.stop)
