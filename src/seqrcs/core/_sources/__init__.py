@@ -39,7 +39,7 @@ def as_source(
         )
     source: ColumnSource
     if is_stored(array):
-        source = StoredSource(array, dtype, transposed)
+        source = StoredSource(array, int(transposed), dtype)
     else:
         array = array.T if transposed else array
         if is_dask(array):
@@ -73,7 +73,8 @@ def unfolding(tensor: Any, mode: int, ledger: Ledger, name: str = "X") -> Column
     elif isinstance(tensor, np.ndarray) and tensor.flags.c_contiguous and mode in (0, len(others)):
         source = as_source(np.moveaxis(tensor, mode, 0).reshape(d, n), name)  # a view
     else:
-        source = UnfoldingSource(tensor, mode, working_dtype(tensor.dtype, name))
+        kind = StoredSource if is_stored(tensor) else UnfoldingSource
+        source = kind(tensor, mode, working_dtype(tensor.dtype, name))
 
     def locate(row: int, column: int) -> tuple[int, ...]:
         position = [int(i) for i in np.unravel_index(column, others)]

@@ -3,7 +3,7 @@
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
@@ -33,16 +33,19 @@ class Ledger:
 
     progress: bool = False
     passes: int = 0
+    has_warned: bool = False  # that a pass reads the input many times
 
-    def begin_pass(self, label: str) -> str:
-        """Count a pass and return its caption."""
-        self.passes += 1
+    def begin_pass(self, label: str, reads: int = 1) -> str:
+        """Count a pass that reads the input `reads` times, and return its caption."""
+        self.passes += reads
+        if reads > 1:
+            return f"passes {self.passes - reads + 1} to {self.passes}: {label}"
         return f"pass {self.passes}: {label}"
 
     @contextmanager
-    def track(self, label: str, n_columns: int) -> Iterator[Callable[[int], None]]:
+    def track(self, label: str, n_columns: int, reads: int = 1) -> Iterator[Callable[[int], None]]:
         """Count a pass, and yield a function that reports finished columns."""
-        caption = self.begin_pass(label)
+        caption = self.begin_pass(label, reads)
         if not self.progress:
             yield lambda _: None
             return
@@ -138,31 +141,39 @@ class LocalSource(ColumnSource):
         """Return the columns of one block in the working dtype."""
 
     @abstractmethod
-    def block_width(self) -> int:
-        """Return the number of columns in a block."""
+    def edges(self, threads: int) -> list[int]:
+        """Return the first column of each read, and then the number of columns."""
+
+    def _thread_count(self) -> int:
+        d, n = self.shape
+        return 1 if d * n < _SERIAL_ENTRIES else min(worker_count(), n)
+
+    def _track_pass(self, label: str) -> AbstractContextManager[Callable[[int], None]]:
+        return self.ledger.track(label, self.shape[1])
+
+    def _blocks(self, start: int, stop: int) -> Blocks:
+        return [(start, self.read(start, stop))]
 
     def _runs(self) -> list[list[tuple[int, int]]]:
-        d, n = self.shape
-        threads = 1 if d * n < _SERIAL_ENTRIES else min(worker_count(), n)
-        edges = self._edges(threads)
-        bounds = list(pairwise(edges))
+        threads = self._thread_count()
+        bounds = list(pairwise(self.edges(threads)))
         cuts = sorted({len(bounds) * thread // threads for thread in range(threads + 1)})
         return [bounds[first:last] for first, last in pairwise(cuts)] or [[]]
 
-    def _edges(self, threads: int) -> list[int]:
-        """Cut the columns into blocks of equal width, the same number for each thread."""
-        n = self.shape[1]
-        count = -(-n // (self.block_width() * threads)) * threads
-        return sorted({n * block // max(count, 1) for block in range(count + 1)})
-
     def fold(self, label: str, visit: Callable[[Blocks], S], merge: Callable[[S, S], S]) -> S:
-        with self.ledger.track(label, self.shape[1]) as advance:
+        with self._track_pass(label) as advance:
 
             def blocks(run: list[tuple[int, int]]) -> Blocks:
                 for start, stop in run:
                     if stop_requested():
                         return
-                    yield start, self.read(start, stop)
+                    yield from self._blocks(start, stop)
                     advance(stop - start)
 
             return reduce(merge, parallel_map(lambda run: visit(blocks(run)), self._runs()))
+
+
+def even_edges(n: int, widest: int, threads: int) -> list[int]:
+    """Cut n columns into blocks of equal width, the same number for each thread."""
+    count = -(-n // (widest * threads)) * threads
+    return sorted({n * block // max(count, 1) for block in range(count + 1)})

@@ -7,7 +7,7 @@ import numpy as np
 from .._blocks import gather, ranges, unit_stride_axis
 from .._threads import parallel_map, worker_count
 from .._types import Array, Indices
-from .base import COPY_ENTRIES, LocalSource
+from .base import COPY_ENTRIES, LocalSource, even_edges
 
 
 class DenseSource(LocalSource):
@@ -23,6 +23,9 @@ class DenseSource(LocalSource):
         if self.is_in_place:  # short enough to answer Ctrl-C and to keep per-column scratch small
             return min(max(2**24 // rows, 256), 2**17)
         return min(max(COPY_ENTRIES // rows, 1), 2**17)
+
+    def edges(self, threads: int) -> list[int]:
+        return even_edges(self.shape[1], self.block_width(), threads)
 
     def read(self, start: int, stop: int) -> Array:
         view = self.array[:, start:stop]

@@ -8,7 +8,7 @@ import scipy.sparse
 from .._blocks import gather
 from .._memory import require_memory
 from .._types import Array, Block, Indices
-from .base import LocalSource
+from .base import LocalSource, even_edges
 
 
 class SparseSource(LocalSource):
@@ -29,9 +29,9 @@ class SparseSource(LocalSource):
             (matrix.data.astype(dtype, copy=False), matrix.indices, matrix.indptr), shape=self.shape
         )
 
-    def block_width(self) -> int:
+    def edges(self, threads: int) -> list[int]:
         per_column = 1 + self.matrix.nnz // max(self.shape[1], 1)
-        return min(max(2**19 // per_column, 1), 2**16)
+        return even_edges(self.shape[1], min(max(2**19 // per_column, 1), 2**16), threads)
 
     def read(self, start: int, stop: int) -> Block:
         return self.matrix[:, start:stop]
