@@ -13,6 +13,7 @@ from _harness import Table, at_most, cell, main, peak_bytes, timed, timed_peer
 from _peers import fortran_copy
 from seqrcs import gallery
 from seqrcs.applications import LU, lu_gepp, lu_prrp
+from seqrcs.core import CountSketch
 
 WIDTHS = (64, 32, 16, 8)
 
@@ -54,6 +55,9 @@ PAPER_PRRP = {
 }
 FIGURES = ("growth_factor", "‖U‖₁", "‖U⁻¹‖₁", "Error", "pivot_growth")
 
+# As in the paper: one nonzero a column, every panel taller than 2b, and no certificate.
+sketched_lu = partial(lu_prrp, embedding=CountSketch(), certify=False, rng=0)
+
 
 def speed(options: Namespace) -> None:
     """Gaussian float64 at b = 32, against scipy.linalg.lu_factor in place"""
@@ -76,7 +80,7 @@ def speed(options: Namespace) -> None:
 
 def solve_error(A: np.ndarray, lu: LU, rng: np.random.Generator) -> float:
     """Return the normwise backward error of one solve."""
-    b = rng.standard_normal(len(A))
+    b = A @ rng.standard_normal(len(A))
     with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
         x = lu.solve(b)
     scale = np.linalg.norm(A, np.inf) * np.abs(x).max() + np.abs(b).max()
@@ -84,32 +88,34 @@ def solve_error(A: np.ndarray, lu: LU, rng: np.random.Generator) -> float:
 
 
 def hard(options: Namespace) -> None:
-    """Where GEPP fails: b = 8 to 64; fixed matrices at n = 128 to 2,048, random ones in 50 draws"""
-    sizes, draws = ([128], 2) if options.quick else ([128, 512, 1024, 2048], 50)
+    """Where GEPP fails: each matrix once at each of b = 8, 16, 32 and 64"""
+    sizes, draws = ([128], 2) if options.quick else ([128, 512, 1024], 5)
+    exponents = [5, 30] if options.quick else [4, 5, 6, 8, 12, 30]  # GEPP grows by about e**this
     table = Table(
-        "Matrix", "Median growth", "Largest", "Target", "Runs above it", "Largest pivot_growth",
-        "Largest solve error", "Target", 'Largest growth with `"srrqr"`',
+        "Matrix", "Runs", "Halved", "Largest pivot_growth", "Largest error", "Largest solve error",
+        'Largest error with `"srrqr"`',
     )  # fmt: skip
 
-    def report(name: str, matrices: Iterable[np.ndarray], bound: int) -> None:
-        rng, figures = np.random.default_rng(0), []
+    def report(name: str, matrices: Iterable[np.ndarray]) -> None:
+        rng, figures, halved = np.random.default_rng(0), [], 0
         for A, b in ((A, b) for A in matrices for b in WIDTHS):
             lu = lu_prrp(A, b, rng=rng)
-            original = lu_prrp(A, b, panel="srrqr").growth_factor
-            figures.append((lu.growth_factor, lu.pivot_growth, solve_error(A, lu, rng), original))
-        growths = np.array(figures)[:, 0]
-        largest, pivot_growth, error, original = np.max(figures, axis=0).tolist()
-        table.row(
-            name, float(np.median(growths)), largest, at_most(largest, bound),
-            f"{np.sum(growths > bound)} of {len(growths)}", pivot_growth, error,
-            at_most(error, 1e-13), original,
-        )  # fmt: skip
+            halved += lu.method == "halving"
+            errors = lu.backward_error(A), solve_error(A, lu, rng)
+            figures.append(
+                (lu.pivot_growth, *errors, lu_prrp(A, b, panel="srrqr").backward_error(A))
+            )
+        table.row(name, len(figures), halved, *np.max(figures, axis=0).tolist())
 
     for build in (gallery.wilkinson, gallery.foster, gallery.wright):
-        report(build.__name__, (build(n) for n in sizes for _ in range(draws // 10 + 1)), 8)
-    for n in sizes:
-        drawn = (gallery.generalized_wilkinson(n, rng=seed) for seed in range(draws))
-        report(f"generalized_wilkinson({n})", drawn, 20)
+        report(f"`{build.__name__}(n)`", map(build, sizes))
+    drawn = (gallery.generalized_wilkinson(n, rng=seed) for n in sizes for seed in range(draws))
+    report("`generalized_wilkinson(n)`", drawn)
+    steps = [(n, t / n) for n in sizes for t in exponents]
+    report("`foster(n, h=t / n)`", (gallery.foster(n, h=h) for n, h in steps))
+    for columns in (1, 20):
+        small = (gallery.wilkinson(n, multiplier=c, columns=columns) for n, c in steps)
+        report(f"`wilkinson(n, multiplier=t / n, columns={columns})`", small)
 
 
 def real(options: Namespace) -> None:
@@ -126,7 +132,7 @@ def beside_paper(A: np.ndarray, lu: LU, paper: tuple[float, ...] | None) -> list
     ours = [cell(x) for x in (lu.growth_factor, lu.norm_u1, lu.norm_uinv1, lu.backward_error(A))]
     if paper:
         ours = [f"{own} ({cell(theirs)})" for own, theirs in zip(ours, paper, strict=True)]
-    return [*ours, cell(lu.pivot_growth)]
+    return [*ours, cell(lu.pivot_growth) + (" (halved)" if lu.method == "halving" else "")]
 
 
 def paper_random(options: Namespace) -> None:
@@ -140,14 +146,14 @@ def paper_random(options: Namespace) -> None:
     for n in sizes:
         A = gallery.gaussian(n, rng=n)
         for b in WIDTHS:
-            figures = beside_paper(A, lu_prrp(A, b, rng=0), PAPER_PRRP[n, b])
+            figures = beside_paper(A, sketched_lu(A, b), PAPER_PRRP[n, b])
             table.row(n, b, *figures, lu_gepp(A, b).growth_factor)
 
 
 def paper_special(options: Namespace) -> None:
     """Special matrices at n = 4,096 and b = 32, with the paper's figures in brackets"""
     for title, factor, paper in [
-        ("LU_PRRP", partial(lu_prrp, rng=0), PAPER_PRRP),
+        ("LU_PRRP", sketched_lu, PAPER_PRRP),
         ("GEPP", lu_gepp, PAPER_GEPP),
     ]:
         table = Table(title, *FIGURES)

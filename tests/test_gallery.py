@@ -31,6 +31,11 @@ def test_low_rank_and_outliers():
         (gallery.chebvand(2, 3), [[1, 0, -1], [1, 0.5, -0.5]]),
         (gallery.circul(3), [[1, 2, 3], [3, 1, 2], [2, 3, 1]]),
         (gallery.wilkinson(3), [[1, 0, 1], [-1, 1, 1], [-1, -1, 1]]),
+        (
+            gallery.wilkinson(3, multiplier=0.1, columns=2),
+            [[1, 1, 1], [-0.1, 1, 1], [-0.1, -0.1, 1]],
+        ),
+        (gallery.foster(3, h=0.2), [[1, 0, -1], [-0.1, 0.9, -1], [-0.1, -0.2, -0.1]]),
         (gallery.gks(2), [[1, -(0.5**0.5)], [0, 0.5**0.5]]),
         (gallery.kahan(2), [[1, -np.cos(1.2)], [0, np.sin(1.2)]]),
         (3 * gallery.foster(3), [[3, 0, -3], [-1, 2, -3], [-1, -2, -1]]),

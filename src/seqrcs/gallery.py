@@ -163,11 +163,18 @@ def condex(n: int, *, theta: float = 100.0) -> Array:
     return np.eye(n) + check_real("theta", theta) * (np.eye(n) - Q @ Q.T)
 
 
-def wilkinson(n: int) -> Array:
-    """Return Wilkinson's matrix, on which partial pivoting grows by ``2**(n - 1)``."""
+def wilkinson(n: int, *, multiplier: float = 1.0, columns: int = 1) -> Array:
+    """Return Wilkinson's matrix, on which partial pivoting grows by ``2**(n - 1)``.
+
+    It has a unit diagonal, ``-multiplier`` below it, and ones in the last column, which grows by
+    ``(1 + multiplier)**(n - 1)``. The last `columns` columns grow alike: they are ones down to the
+    diagonal. Small multipliers defeat pivoting by panels too.
+    """
     n = _shape(n)[0]
-    A = np.eye(n) - np.tri(n, k=-1)
-    A[:, -1] = 1
+    if check_count("columns", columns, 1) > n:
+        raise ValueError(f"columns={columns} exceeds n={n}; lower it")
+    A = np.eye(n) - check_real("multiplier", multiplier) * np.tri(n, k=-1)
+    A[:, -columns:][~np.tri(n, columns, columns - n - 1, dtype=bool)] = 1
     return A
 
 
@@ -182,11 +189,15 @@ def generalized_wilkinson(n: int, rank: int = 2, *, rng: Seed = None) -> Array:
     return A
 
 
-def foster(n: int) -> Array:
-    """Return Foster's quadrature of a Volterra equation, on which partial pivoting fails."""
-    n = _shape(n, minimum=2)[0]
-    A = 2 / 3 * (np.eye(n) - np.tri(n, k=-1))
-    A[:, 0] = -1 / 3
+def foster(n: int, *, h: float = 2 / 3) -> Array:
+    """Return Foster's quadrature of a Volterra equation, on which partial pivoting fails.
+
+    `h` is the mesh width times the kernel's constant. The last column grows by about
+    ``exp(n h)``, so a finer mesh on the same interval is as hard, with smaller multipliers.
+    """
+    n, h = _shape(n, minimum=2)[0], check_real("h", h)
+    A = (h + (1 - 1.5 * h)) * np.eye(n) - h * np.tri(n, k=-1)  # 1 - h / 2, and exactly h at 2 / 3
+    A[:, 0] = -h / 2
     A[0, 0] = 1
     A[:, -1] -= 1
     return A

@@ -10,6 +10,7 @@ from seqrcs.applications import lu_prrp
 from strategies import (
     bounds,
     cases,
+    embeddings,
     matrix_shapes,
     seeds,
 )
@@ -17,11 +18,12 @@ from strategies import (
 pytestmark = pytest.mark.filterwarnings("ignore:could not reach f")
 
 shapes = matrix_shapes | st.tuples(st.integers(30, 200), st.integers(1, 90))
+panels = st.just({"panel": "srrqr"}) | st.fixed_dictionaries({"embedding": embeddings})
 
 
-@given(cases(shapes), st.integers(1, 40), bounds, st.sampled_from(["seqrcs", "srrqr"]), seeds)
-def test_lu(case, b, f, panel, seed):
-    A, lu = case.clean, case.run(lu_prrp, b, f=f, panel=panel, rng=seed)
+@given(cases(shapes), st.integers(1, 40), bounds, panels, seeds)
+def test_lu(case, b, f, options, seed):
+    A, lu = case.clean, case.run(lu_prrp, b, f=f, rng=seed, **options)
     L, U = double(lu.L), double(lu.U) / case.scale
     assert lu.L.dtype == lu.U.dtype == A.dtype
     assert sorted(lu.perm) == list(range(len(A)))

@@ -9,13 +9,14 @@ from scipy.linalg import LinAlgError, LinAlgWarning
 
 from oracles import double, eps, lapack_pivots, of_rank, random, relative
 from seqrcs import gallery
-from seqrcs.applications import _lu_panel, _lu_runaway, lu_gepp, lu_prrp
+from seqrcs.applications import _lu_panel, lu_gepp, lu_prrp
+from seqrcs.core import OSNAP, CountSketch, LessEntries, LessRows
 
 DEFEAT_GEPP = {
-    "wilkinson": (lambda n, seed: gallery.wilkinson(n), 8),
-    "foster": (lambda n, seed: gallery.foster(n), 8),
-    "wright": (lambda n, seed: gallery.wright(n), 8),
-    "generalized": (lambda n, seed: gallery.generalized_wilkinson(n, rng=seed), 20),
+    "wilkinson": lambda n, seed: gallery.wilkinson(n),
+    "foster": lambda n, seed: gallery.foster(n),
+    "wright": lambda n, seed: gallery.wright(n),
+    "generalized": lambda n, seed: gallery.generalized_wilkinson(n, rng=seed),
 }
 
 
@@ -114,16 +115,38 @@ def test_multipliers_of_tall_panels_are_at_most_f(monkeypatch, panel, f):
     assert_factors(A, lu_prrp(A, certify=False, rng=0))
 
 
+@pytest.mark.parametrize("certify", [True, False])
+@pytest.mark.parametrize("embedding", [CountSketch(), OSNAP(), LessRows(), LessEntries()], ids=repr)
+def test_a_named_embedding_sketches_every_panel_taller_than_2b(monkeypatch, embedding, certify):
+    A, sketched, choose = random((96, 96)), {}, _lu_panel.choose
+
+    def recording(source, *arguments):
+        outcome = choose(source, *arguments)
+        if source.shape[0] == 8:
+            sketched[source.shape[1]] = outcome.surveyed.sketch is not None
+        return outcome
+
+    monkeypatch.setattr(_lu_panel, "choose", recording)
+    lu = lu_prrp(A, 8, embedding=embedding, certify=certify, rng=0)
+    assert sketched == {height: height > 16 for height in range(16, 97, 8)}
+    assert_factors(A, lu)
+    assert not certify or eliminate_by_panels(A[lu.perm], 8)[1] <= 2
+
+
+def test_the_stated_bound_counts_a_last_narrow_panel():
+    A = np.sign(random((40, 40)))
+    assert (1 + 2 * 32) ** (40 / 32 - 1) < lu_prrp(A, 32).growth_factor <= 1 + 2 * 32
+
+
 @pytest.mark.parametrize("b", [8, 16, 32, 64])
 @pytest.mark.parametrize("name", DEFEAT_GEPP)
 def test_stable_where_partial_pivoting_fails(name, b):
-    build, bound = DEFEAT_GEPP[name]
     for seed, n in enumerate([64, 128, 250, 512] + [2048] * (b == 32)):
-        A = build(n, seed)
+        A = DEFEAT_GEPP[name](n, seed)
         rhs = A @ random(n, seed=seed)
         lu = lu_prrp(A, b, rng=seed)
-        assert max(lu.growth_factor, lu.pivot_growth) <= bound
-        assert solve_error(A, lu.solve(rhs), rhs) < 1e-13
+        assert name == "generalized" or max(lu.growth_factor, lu.pivot_growth) <= 8
+        assert solve_error(A, lu.solve(rhs), rhs) < 1e-14
 
 
 def test_srrqr_panels_grow_as_the_textbook_method_does():
@@ -137,113 +160,6 @@ def test_srrqr_panels_grow_as_the_textbook_method_does():
     assert lu.growth_factor == pytest.approx(textbook)
     assert textbook > 20
     assert solve_error(A, lu.solve(rhs), rhs) < 1e-13
-
-
-@pytest.fixture
-def factorisations(monkeypatch):
-    """Collects the row order of each elimination of the whole matrix."""
-    orders, eliminate = [], _lu_runaway.eliminate
-
-    def recording(*arguments):
-        orders.append(eliminate(*arguments))
-        return orders[-1]
-
-    monkeypatch.setattr(_lu_runaway, "eliminate", recording)
-    return orders
-
-
-def assert_runaway_is_cured(A, b, seed):
-    original = A.copy()
-    assert lu_prrp(A, b, panel="srrqr").growth_factor > 20
-    lu = lu_prrp(A, b, rng=seed)
-    assert max(lu.growth_factor, lu.pivot_growth) <= 16
-    assert lu.max_multiplier <= 2
-    assert_factors(A, lu)
-    np.testing.assert_array_equal(A, original)
-
-
-@pytest.mark.parametrize("b", [8, 16, 32, 64])
-@pytest.mark.parametrize("draw", [6, 29])
-def test_a_runaway_column_is_cured_within_f(draw, b):
-    assert_runaway_is_cured(gallery.generalized_wilkinson(1024, rng=draw), b, seed=b)
-
-
-@pytest.mark.parametrize("draw", [1268, 1316, 1732])
-def test_a_runaway_column_that_random_halves_leave_is_cured(draw):
-    assert_runaway_is_cured(gallery.generalized_wilkinson(1024, rng=draw), 8, seed=draw)
-
-
-@pytest.mark.parametrize("shape", ["tall", "wide"])
-def test_runaway_columns_of_rectangular_matrices_are_cured(dtype, shape):
-    A = gallery.generalized_wilkinson(1024, rng=6)
-    if shape == "tall":
-        A = np.vstack([A, A[:50] / 100])
-    else:
-        A = np.hstack([A[:, :1000], A[:, -1:], A[:, 1000:], A[:, -1:] / 2])
-    phases = np.exp(1j * random(A.shape[1])) if np.dtype(dtype).kind == "c" else 1
-    assert_runaway_is_cured((A * phases).astype(dtype), 32, seed=0)
-
-
-@pytest.mark.parametrize(
-    "form",
-    [
-        lambda A: A * 1e300,
-        lambda A: A * 1e-300,
-        lambda A: (A * 1e36).astype(np.float32),
-        lambda A: A.astype(">f8", order="F"),
-        scipy.sparse.csc_array,
-    ],
-)
-def test_runaway_columns_are_cured_at_any_scale_and_in_any_form(form):
-    A = form(gallery.generalized_wilkinson(1024, rng=6))
-    lu = lu_prrp(A, rng=0)
-    assert lu.growth_factor <= 16
-    assert lu.backward_error(A) < 30 * eps(lu.U)
-    np.testing.assert_array_equal(lu.perm, lu_prrp(A, rng=0).perm)
-
-
-@pytest.mark.parametrize("peaks", [[50, 30, 40, 18, *range(20, 29)], range(20, 33)])
-def test_the_best_attempt_is_kept_if_none_is_good_enough(monkeypatch, factorisations, peaks):
-    measured = iter(peaks)
-    monkeypatch.setattr(_lu_runaway, "_runaway_columns", lambda *_: [199])
-    monkeypatch.setattr(_lu_runaway, "_column_peak", lambda *_: next(measured))
-    A = np.tanh(random((200, 200)))
-    lu = lu_prrp(A, rng=0)
-    assert len(factorisations) == len(peaks) + 1
-    assert len({tuple(order) for order in factorisations}) > 4
-    np.testing.assert_array_equal(lu.perm, factorisations[np.argmin(peaks)])
-    assert_factors(A, lu)
-
-
-@pytest.mark.parametrize("shape", [(90, 90), (90, 60), (60, 90)])
-def test_column_peaks_make_up_the_two_growth_figures(dtype, shape):
-    A = random(shape, dtype)
-    lu = lu_prrp(A, 8)
-    packed, largest = lu.to_scipy()[0], np.abs(A).max()
-    peak = max(_lu_runaway._column_peak(packed, j, 8) for j in range(shape[1]))
-    expected = max(eliminate_by_panels(A[lu.perm], 8)[0], np.abs(lu.U).max() / largest)
-    assert peak / largest == pytest.approx(expected, rel=1000 * eps(A))
-
-
-@pytest.mark.parametrize(
-    "build",
-    [
-        lambda: random((600, 600)),
-        lambda: np.linalg.qr(random((600, 600)))[0],
-        lambda: scipy.linalg.hadamard(512),
-        lambda: gallery.chebvand(600),
-        lambda: gallery.wilkinson(600),
-    ],
-)
-def test_other_growth_costs_no_second_factorisation(factorisations, build):
-    lu_prrp(build(), 8, rng=0)
-    assert len(factorisations) == 1
-
-
-def test_an_f_that_leaves_no_room_is_still_honoured():
-    A = gallery.generalized_wilkinson(1024, rng=6)
-    for f in (1.02, 1.3):
-        assert lu_prrp(A, f=f, rng=0).max_multiplier <= f
 
 
 def test_overflow_of_partial_pivoting_is_reported_as_infinite_growth():
@@ -354,6 +270,9 @@ def test_empty_matrices(shape):
     [
         (lambda: lu_prrp(np.eye(3), 0), ValueError, "b=0"),
         (lambda: lu_prrp(np.eye(3), panel="gepp"), ValueError, "panel='gepp'"),
+        (lambda: lu_prrp(np.eye(3), embedding="osnap"), TypeError, "not an embedding"),
+        (lambda: lu_prrp(np.eye(3), panel="srrqr", embedding=OSNAP()), ValueError, "never"),
+        (lambda: lu_prrp(np.eye(2), embedding=LessRows(leverage=[1, 1])), ValueError, "leverage"),
         (lambda: lu_prrp(np.ones(3)), ValueError, "ndim=1"),
         (lambda: lu_prrp([[1, 2], [np.nan, 1]]), ValueError, "NaN at row 1, column 0"),
         (

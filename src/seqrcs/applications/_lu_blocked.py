@@ -65,12 +65,20 @@ def _factor_strip(strip: Array, b: int, factor_panel: FactorPanel) -> Indices:
     width = strip.shape[1]
     if width <= b:
         return factor_panel(strip)
-    half = -(-width // b) // 2 * b
-    order = _factor_strip(strip[:, :half], b, factor_panel)
-    _update(strip[:, :half], strip[:, half:], order)
-    lower_order = _factor_strip(strip[half:, half:], b, factor_panel)
-    reorder_rows(strip[half:, :half], lower_order)
-    order[half:] = order[half:][lower_order]
+    of_part = partial(_factor_strip, b=b, factor_panel=factor_panel)
+    return eliminate_in_two(strip, -(-width // b) // 2 * b, of_part, of_part)
+
+
+def eliminate_in_two(work: Array, cut: int, left: FactorPanel, right: FactorPanel) -> Indices:
+    """Like `eliminate`, with one panel before the column `cut` and one from it on."""
+    steps = min(work.shape)
+    order = left(work[:, :cut])
+    _update(work[:, :cut], work[:, cut:steps], order)
+    lower_order = right(work[cut:, cut:steps])
+    reorder_rows(work[cut:, :cut], lower_order)
+    order[cut:] = order[cut:][lower_order]
+    if steps < work.shape[1]:
+        _update(work[:, :steps], work[:, steps:], order)
     return order
 
 

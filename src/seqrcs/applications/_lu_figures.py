@@ -34,8 +34,8 @@ def largest(values: Array | list[float]) -> float:
 
 
 @one_threaded_level()
-def largest_trailing_entry(packed: Array, b: int) -> float:
-    """Return the largest entry of the trailing matrices L[k:, k:] U[k:, k:], k = b, 2b, ..."""
+def largest_trailing_entry(packed: Array, panels: list[slice]) -> float:
+    """Return the largest entry of the trailing matrices L[k:, k:] U[k:, k:] between the panels."""
     m, n = packed.shape
 
     def of_rows(rows: slice) -> float:
@@ -43,7 +43,9 @@ def largest_trailing_entry(packed: Array, b: int) -> float:
         for columns in ranges(n, _TILE):
             U = upper_columns(packed, columns)
             trailing = np.zeros((len(L), U.shape[1]), packed.dtype)
-            for panel in reversed(list(ranges(min(L.shape[1], len(U)), b))[1:]):
+            depth = min(L.shape[1], len(U))
+            for whole in reversed([panel for panel in panels[1:] if panel.start < depth]):
+                panel = slice(whole.start, min(whole.stop, depth))
                 subtract_product(trailing, L[:, panel], U[panel])
                 peaks.append(largest(trailing))
         return max(peaks)
@@ -52,7 +54,7 @@ def largest_trailing_entry(packed: Array, b: int) -> float:
 
 
 @one_threaded_level()
-def largest_multiplier(packed: Array, b: int) -> float:
+def largest_multiplier(packed: Array, panels: list[slice]) -> float:
     """Return the largest entry of ``L21 @ inv(L11)`` over the panels."""
 
     def of_panel(panel: slice) -> float:
@@ -60,7 +62,7 @@ def largest_multiplier(packed: Array, b: int) -> float:
         solve_triangular_in_place(packed[panel, panel].T, multipliers.T, lower=False, unit=True)
         return largest(multipliers)
 
-    return largest(parallel_map(of_panel, list(ranges(min(packed.shape), b))))
+    return largest(parallel_map(of_panel, panels))
 
 
 @one_threaded_level()

@@ -13,10 +13,12 @@ from scipy.sparse.linalg import LinearOperator, onenormest
 from ..core._arguments import check_choice
 from ..core._arrays import finite_array
 from ..core._blas import solve_triangular_in_place
+from ..core._blocks import ranges
 from ..core._results import read_only
 from ..core._types import Array, Indices, Matrix
 from ..core._warnings import warn
 from . import _lu_figures as figures
+from ._lu_growth import ACCURATE
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,9 @@ class LU:
     ----------
     perm : (m,) ndarray of int
     b : int
-        The panel width.
+        The panel width. Halving has two panels: the first b columns, and the rest.
+    method : {"panels", "halving", "gepp", "unknown"}
+        How the factors were made. It is "unknown" if they were stored before that was recorded.
     """
 
     perm: Indices
@@ -37,6 +41,9 @@ class LU:
     _packed: Array
     _largest_entry: float  # of A
     _norm1: float  # of A
+    method: str = "unknown"
+    _growth_error: float | None = None  # `Growth.error`; None if it was never measured
+    _matrix: Any = None  # a copy of A, if solves need refining
 
     def __post_init__(self) -> None:
         read_only(self.perm)
@@ -57,7 +64,8 @@ class LU:
     @cached_property
     def growth_factor(self) -> float:
         """The largest entry of A and of the trailing matrix after each panel, over max|A|."""
-        return max(self._over_largest(figures.largest_trailing_entry(self._packed, self.b)), 1.0)
+        peak = figures.largest_trailing_entry(self._packed, self._panels())
+        return max(self._over_largest(peak), 1.0)
 
     @cached_property
     def pivot_growth(self) -> float:
@@ -67,7 +75,7 @@ class LU:
     @cached_property
     def max_multiplier(self) -> float:
         """The largest block multiplier, an entry of some panel's ``A21 @ inv(A11)``."""
-        return figures.largest_multiplier(self._packed, self.b)
+        return figures.largest_multiplier(self._packed, self._panels())
 
     @cached_property
     def norm_u1(self) -> float:
@@ -103,7 +111,7 @@ class LU:
         Warns
         -----
         scipy.linalg.LinAlgWarning
-            If the estimated condition number exceeds 1 / eps.
+            If growth has spoiled the factors, or the estimated condition number exceeds 1 / eps.
         """
         n = self._order("solve")
         check_choice("trans", trans, ("N", "T", "H"))
@@ -113,13 +121,21 @@ class LU:
         zeros = np.flatnonzero(self._packed.diagonal() == 0)
         if len(zeros):
             raise LinAlgError(f"A is singular: U[{zeros[0]}, {zeros[0]}] is exactly zero")
-        if n and not self._condition * float(np.finfo(self._packed.dtype).eps) < 1:
+        eps, error = float(np.finfo(self._packed.dtype).eps), self._error_from_growth()
+        if error > (ACCURATE if self._matrix is None else eps**-0.5):  # refining squares the error
+            warn(
+                f"growth has spoiled the factors (backward error about {error * eps:.1e}), so the "
+                "solution is inaccurate; factor with lu_prrp and its default panel",
+                LinAlgWarning,
+            )
+        elif n and not self._condition * eps < 1:
             warn(
                 f"the factors are numerically singular (condition estimate {self._condition:.1e}); "
                 "the solution may have no correct digits",
                 LinAlgWarning,
             )
-        return self._substitute(rhs, trans)
+        X = self._substitute(rhs, trans)
+        return X if self._matrix is None else self._refine(X, rhs, trans)
 
     def slogdet(self) -> tuple[Any, float]:
         """Return the determinant's sign and the logarithm of its magnitude, as NumPy does."""
@@ -140,6 +156,28 @@ class LU:
         if m != n:
             raise ValueError(f"{method} needs a square matrix, but A is {m} x {n}")
         return int(n)
+
+    def _panels(self) -> list[slice]:
+        steps = min(self._packed.shape)
+        if self.method == "halving":
+            return [slice(0, self.b), slice(self.b, steps)]
+        return list(ranges(steps, self.b))
+
+    def _error_from_growth(self) -> float:
+        """Return the backward error, in eps, that growth has caused."""
+        if self._growth_error is not None:
+            return self._growth_error
+        # Without A, U's size stands in for it. Growth up to n can belong to the matrix.
+        growth = figures.largest([self.norm_u1 / (self._norm1 or 1)])
+        return growth if growth > len(self.perm) else 0
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _refine(self, X: Array, rhs: Array, trans: str) -> Array:
+        """Take one step of iterative refinement, which makes a solve backward stable (Skeel)."""
+        A = self._matrix if trans == "N" else self._matrix.T
+        residual = rhs - ((A @ X.conj()).conj() if trans == "H" else A @ X)
+        correction = self._substitute(residual, trans)
+        return X + np.where(np.isfinite(correction).all(axis=0), correction, 0)
 
     def _over_largest(self, value: float) -> float:
         return value / self._largest_entry if self._largest_entry else 1.0

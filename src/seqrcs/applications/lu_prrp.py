@@ -9,15 +9,17 @@ import scipy.sparse
 from ..core._arguments import check_choice, check_count, check_f, check_rng
 from ..core._arrays import describe_nonfinite, raise_bad_entry, reject_out_of_core, unwrap
 from ..core._blocks import ranges
+from ..core._embeddings import Embedding, check_embedding
 from ..core._memory import require_memory
 from ..core._se_qrcs import Request
 from ..core._sources import as_source
 from ..core._threads import one_threaded_level, parallel_map
-from ..core._types import Array, Matrix, Seed
+from ..core._types import Array, Indices, Matrix, Seed
+from ..core._warnings import warn
 from ._lu_blocked import eliminate
-from ._lu_panel import factor_panel, partial_pivoting
+from ._lu_growth import ACCURATE, TIGHT_F, Magnitudes, measure_growth
+from ._lu_panel import EliminationOverflow, factor_panel, first_cut, halve, partial_pivoting
 from ._lu_result import LU
-from ._lu_runaway import eliminate_without_runaway
 
 __all__ = ["lu_gepp", "lu_prrp"]
 
@@ -29,35 +31,46 @@ def lu_prrp(
     *,
     f: float = 2.0,
     panel: str = "seqrcs",
+    embedding: Embedding | None = None,
     certify: bool = True,
     rng: Seed = None,
 ) -> LU:
     """Factor ``A[perm] = L @ U``, choosing each panel's pivot rows by strong rank-revealing QR.
 
     Every block multiplier is at most f, so the trailing matrices grow by at most
-    ``(1 + f b)**(n / b - 1)``, against ``2**(n - 1)`` for partial pivoting (Khabou, Demmel,
-    Grigori and Gu, SIMAX 34, 2013). Singular matrices factor too. If a few columns still grow
-    more than 16-fold and far beyond the pivots, A is factored again on other rows that f allows.
+    ``(1 + f b)**(ceil(n / b) - 1)``, against ``2**(n - 1)`` for partial pivoting (Khabou, Demmel,
+    Grigori and Gu, SIMAX 34, 2013). Singular matrices factor too.
+
+    That bound is still exponential, so the factors are probed. If growth has spoiled them, A is
+    factored once more by halving, whose growth is at most ``n**O(log n)``; `LU.method` tells.
+    Where U remains much larger than A, the result keeps a copy of A and refines each solve.
 
     Parameters
     ----------
     A : (m, n) array_like or sparse matrix
-        It is copied once, as a dense array, and never changed.
+        It is copied, as a dense array, and never changed.
     b : int
         The width of a panel.
     f : float
         The bound on the block multipliers, above 1.
     panel : {"seqrcs", "srrqr"}
         "seqrcs" sketches the panels that are tall enough for it to pay. "srrqr" is the original
-        LU_PRRP: no sketch, and one factorisation.
+        LU_PRRP: no sketch, one factorisation and no refinement.
+    embedding : CountSketch, OSNAP, LessRows or LessEntries, optional
+        Sketch every panel taller than 2b with it, as Fakih and Grigori do.
     certify : bool
         If False, trust the sketches; the bound f then no longer holds.
     rng : int or numpy.random.Generator, optional
-        Seeds the sketches and any further factorisation.
+        Seeds the sketches.
 
     Returns
     -------
     LU
+
+    Warns
+    -----
+    RuntimeWarning
+        If growth spoils the second factorisation too.
 
     Examples
     --------
@@ -67,16 +80,47 @@ def lu_prrp(
     """
     b = check_count("b", b, 1)
     sketches = check_choice("panel", panel, ("seqrcs", "srrqr")) == "seqrcs"
-    request = Request(None, f=check_f(f), may_sketch=sketches, certify=certify)
+    _check_panel_embedding(embedding, sketches)
+    request = Request(None, f=check_f(f), embedding=embedding, may_sketch=sketches, certify=certify)
     generator = check_rng(rng)
     array, packed = _allocate(A, "lu_prrp")
-    refill = partial(_fill, packed, array)
-    largest, norm1 = refill()
-    if sketches:
-        perm = eliminate_without_runaway(packed, refill, largest, b, request, generator)
-    else:
+    sizes, method = _fill(packed, array), "panels"
+    try:
         perm = eliminate(packed, b, partial(factor_panel, request=request, rng=generator))
-    return LU(perm, b, packed, largest, norm1)
+    except EliminationOverflow:
+        if not sketches:
+            raise
+        perm = np.arange(len(packed))  # the probes need no order to find where it overflowed
+    growth = measure_growth(packed, perm, array, sizes)
+    if sketches and growth.error > ACCURATE / 2:  # the estimate can be low by that much
+        perm, b = _factor_by_halving(packed, array, growth.columns, request, generator)
+        growth, method = measure_growth(packed, perm, array, sizes), "halving"
+        if growth.error > 2 * ACCURATE:
+            error = growth.error * float(np.finfo(packed.dtype).eps)
+            warn(f"growth leaves a backward error of about {error:.1e}, even by halving; use QR")
+    refines = sketches and growth.harms_solves and packed.shape[0] == packed.shape[1]
+    kept = array.astype(packed.dtype) if refines else None
+    return LU(perm, b, packed, sizes.largest, sizes.norm1, method, growth.error, kept)
+
+
+def _check_panel_embedding(embedding: Any, sketches: bool) -> None:
+    if check_embedding(embedding) is not None and not sketches:
+        raise ValueError('panel="srrqr" never sketches; drop embedding or pass panel="seqrcs"')
+    if getattr(embedding, "leverage", None) is not None:
+        raise ValueError(
+            "embedding has leverage scores, but each panel has its own; leave them out"
+        )
+
+
+def _factor_by_halving(
+    work: Array, array: Any, grown: Indices, request: Request, rng: np.random.Generator
+) -> tuple[Indices, int]:
+    """Overwrite `work` with new factors, and return the row order and the first panel's width."""
+    _fill(work, array)
+    steps = min(work.shape)
+    cuts = np.unique(np.clip(grown, 1, steps - 1))
+    tight = Request(None, f=min(request.f, TIGHT_F), may_sketch=False, warns=request.f <= TIGHT_F)
+    return halve(work, tight, rng, cuts), first_cut(steps, cuts)
 
 
 def lu_gepp(A: Matrix, b: int = 32) -> LU:
@@ -88,9 +132,10 @@ def lu_gepp(A: Matrix, b: int = 32) -> LU:
     b = check_count("b", b, 1)
     array, matrix = _allocate(A, "lu_gepp")
     with one_threaded_level():
-        largest, norm1 = _fill(matrix, array)
+        sizes = _fill(matrix, array)
     packed, perm = partial_pivoting(matrix)
-    return LU(perm, b, packed, largest, norm1)
+    error = measure_growth(packed, perm, array, sizes).error
+    return LU(perm, b, packed, sizes.largest, sizes.norm1, "gepp", error)
 
 
 def _allocate(A: Matrix, function: str) -> tuple[Any, Array]:
@@ -107,9 +152,10 @@ def _allocate(A: Matrix, function: str) -> tuple[Any, Array]:
     return array.tocsr(copy=True) if scipy.sparse.issparse(array) else array, work
 
 
-def _fill(work: Array, array: Any) -> tuple[float, float]:
-    """Copy `array` into `work`, and return its largest entry and its 1-norm."""
+def _fill(work: Array, array: Any) -> Magnitudes:
+    """Copy `array` into `work`, and measure it."""
     (m, n), is_sparse = work.shape, scipy.sparse.issparse(array)
+    row_sums = np.zeros(m)
 
     def copy(rows: slice) -> tuple[float, Array]:
         values = array[rows].toarray() if is_sparse else array[rows]
@@ -120,6 +166,7 @@ def _fill(work: Array, array: Any) -> tuple[float, float]:
                 magnitudes = np.abs(work[rows, columns])
                 peaks.append(magnitudes.max())
                 sums[columns] = magnitudes.sum(axis=0, dtype=np.float64)
+                row_sums[rows] += magnitudes @ np.ones(magnitudes.shape[1], magnitudes.dtype)
         return float(np.max(peaks)), sums
 
     parts = parallel_map(copy, list(ranges(m, max(2**17 // max(n, 1), 64))))
@@ -128,4 +175,6 @@ def _fill(work: Array, array: Any) -> tuple[float, float]:
         position = np.unravel_index(finite.argmin(), finite.shape)
         raise_bad_entry("A", describe_nonfinite(work[position]), position)
     with np.errstate(over="ignore"):
-        return largest, float(sum((part[1] for part in parts), np.zeros(n)).max(initial=0))
+        norm1 = float(sum((part[1] for part in parts), np.zeros(n)).max(initial=0))
+        mean_row_sum = float((row_sums / max(m, 1)).sum())
+    return Magnitudes(largest, norm1, float(row_sums.max(initial=0)), mean_row_sum)
