@@ -177,12 +177,12 @@ def test_solves(dtype, kind, shape, trans):
     A, B = random((70, 70), dtype) + 9 * np.eye(70, dtype=dtype), random(shape, kind, seed=1)
     lu = lu_prrp(A, 16)
     X = lu.solve(B, trans)
-    expected = np.linalg.solve({"N": A, "T": A.T, "H": A.conj().T}[trans].astype(complex), B)
     assert (X.dtype, X.shape) == (np.result_type(A, B), shape)
-    tolerance = 100 * eps(A) * np.linalg.cond(A) * np.abs(expected).max(initial=0)
-    np.testing.assert_allclose(X, expected, atol=tolerance)
     by_scipy = scipy.linalg.lu_solve(lu.to_scipy(), B, trans="NTH".index(trans)) if B.size else X
-    np.testing.assert_allclose(by_scipy, expected, atol=tolerance)
+    M = double({"N": A, "T": A.T, "H": A.conj().T}[trans])
+    for solution in (X, by_scipy):
+        size = np.linalg.norm(M) * np.linalg.norm(solution)
+        assert np.linalg.norm(M @ solution - B) <= 4 * eps(A) * size
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -35,10 +35,7 @@ def factor_panel(
     m, width = panel.shape
     rows = np.ascontiguousarray(panel)  # compact, it stays in cache through the selection's passes
     if not np.isfinite(rows).all():
-        raise EliminationOverflow(
-            f"elimination overflowed {panel.dtype}; scale A down, or if growth is the cause, "
-            'use panel="seqrcs"'
-        )
+        raise EliminationOverflow(f"elimination overflowed {panel.dtype}; scale A down")
     factor_block = (
         _factor_block if cuts is None or width <= _LEAF_WIDTH else partial(halve, cuts=cuts)
     )
