@@ -2,11 +2,14 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
+import xarray as xr
 
 from oracles import graded, projection_error, random
 from seqrcs import plot, select_columns
+from seqrcs.applications import pod_deim
 
 
 @pytest.fixture
@@ -48,6 +51,29 @@ def test_points_lie_where_their_indices_say(ax):
     assert line.collections[-1].get_offsets().tolist() == [[5, field[0, 5]]]
     with pytest.raises(ValueError, match="indices holds 28"):
         plot.points(field, [28], ax=ax)
+
+
+def test_points_and_masks_follow_the_fields_labels(ax, monkeypatch):
+    shaded = []
+    monkeypatch.setattr(ax, "contourf", lambda region, **_: shaded.append(region))
+    fields = xr.DataArray(random((2, 4, 4)), {"y": [4, 3, 2, 1], "x": [0, 1, 2, 3]}, list("tyx"))
+    fields[:, 0, :3] = np.nan
+    sensors = pod_deim(fields.stack(cell=("x", "y")).dropna("cell").T)
+    mask = fields[0] > 0
+    for points in (sensors, sensors.labels):
+        plot.points(fields[0], points, exclude=mask.T.sortby("y"), ax=ax)
+        assert ax.collections[-1].get_offsets().tolist() == [[x, 4 - y] for x, y in sensors.labels]
+        np.testing.assert_array_equal(shaded.pop(), mask)
+    with pytest.warns(UserWarning, match="lacks some of the result's labels"):
+        plot.points(fields[0].assign_coords(x=[5, 6, 7, 8]), sensors, ax=ax)
+
+
+def test_curves_follow_the_matrixs_labels(ax):
+    frame = pd.DataFrame(random((5, 3)), columns=list("abc"))
+    mask = pd.Series({"c": False, "b": False, "a": True})
+    selection = select_columns(frame[list("cba")], 1, include="a")
+    for line in plot.spectrum(frame, {"mask": mask, "result": selection}, ax=ax).lines[1:]:
+        assert line.get_ydata() == pytest.approx([np.linalg.norm(frame["a"])])
 
 
 def test_missing_matplotlib_is_named(monkeypatch):

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from .core._arguments import check_indices
-from .core._arrays import axis_labels
 from .core._basis import self_independent_columns
+from .core._foreign import array_like
+from .core._labels import chosen_on, flattened_axis, matrix_axis
 from .core._optional import require
+from .core._point_arguments import check_indices
 from .core._row_space import row_factor
 from .core._sources import as_source, rescale
 from .core._types import Array, Matrix
@@ -31,12 +32,10 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 def _reduced(A: Matrix, selections: Any) -> tuple[Array, dict[str, Array], int]:
     """Return a small matrix with A's left singular pairs, and each selection's columns."""
-    source = as_source(A)
+    source, axis = as_source(A), matrix_axis(A, 1)
     named = selections if isinstance(selections, Mapping) else {"selection": selections}
     chosen = {
-        name: check_indices(
-            "selections", getattr(s, "indices", s), source.shape[1], axis_labels(A, 1)
-        )
+        name: check_indices("selections", chosen_on(s, axis), source.shape[1], axis)
         for name, s in named.items()
     }
     rows = row_factor(source, digits=0.25)
@@ -112,24 +111,23 @@ def points(
     ----------
     field : 1-D or 2-D array_like
         NaN and masked entries stay blank.
-    indices : indices, or a result with ``.indices``
-        Positions in ``field.ravel()``.
-    exclude : indices or boolean mask, optional
-        A forbidden region, which is shaded.
+    indices : indices, labels, or a result with ``.indices``
+        Positions in ``field.ravel()``. On a labelled field, a result's labels place its points.
+    exclude : indices, labels or boolean mask, optional
+        A forbidden region, which is shaded. A Series or DataArray mask is matched by label.
     ax : matplotlib Axes, optional
     **style
         Passed to ``Axes.plot`` for a 1-D field and to ``Axes.imshow`` for a 2-D one.
     """
-    values: Any = np.ma.asarray(field)
+    values: Any = np.ma.asarray(array_like.read(field, "field"))
     if values.ndim not in (1, 2) or values.dtype.kind == "c":
         raise ValueError(
             f"field has shape {values.shape} and dtype {values.dtype}; pass a real 1-D or 2-D array"
         )
-    chosen = check_indices(
-        "indices", getattr(indices, "indices", indices), values.size, distinct=False
-    )
+    axis, n = flattened_axis(field), values.size
+    chosen = check_indices("indices", chosen_on(indices, axis), n, axis, distinct=False)
     barred = np.zeros(values.shape, dtype=bool)
-    barred.flat[check_indices("exclude", exclude, values.size, distinct=False, grid=True)] = True
+    barred.flat[check_indices("exclude", exclude, n, axis, distinct=False, grid=True)] = True
     ax = _axes(ax)
     if values.ndim == 1:
         ax.plot(values, **style)

@@ -1,9 +1,14 @@
 import pickle
+import shutil
+import sys
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
+import scipy.sparse
+import zarr
 
 from oracles import double, eps, lapack_pivots, of_rank, random, relative, with_spectrum
 from seqrcs.applications import deim, pod_deim
@@ -136,6 +141,56 @@ def test_labels_and_independence_from_the_callers_array():
     result, field = deim(U), U[:, 0].copy()
     U[:] = 0
     np.testing.assert_allclose(result.interpolate(field[result.indices]), field)
+
+
+@pytest.mark.parametrize("oversampling", [1, 2])
+def test_an_ill_conditioned_basis_interpolates_as_well_as_a_solve(dtype, oversampling):
+    x, modes = np.linspace(0, 1, 500), 14 if np.finfo(dtype).bits == 64 else 7
+    phase = np.exp(3j * x) if np.dtype(dtype).kind == "c" else np.ones(500)
+    U, field = (phase[:, None] * np.vander(x, modes)).astype(dtype), phase * np.exp(x)
+    result = deim(U, oversampling * modes, rng=0)
+    values = field[result.indices].astype(dtype)
+    for found in (result.interpolate(values), result.interpolation_matrix @ values):
+        assert found.dtype == dtype
+        assert np.abs(found - field).max() < 25 * eps(U) * np.e
+
+
+def assert_interpolates(result, U):
+    for copy in (result, pickle.loads(pickle.dumps(result))):
+        assert relative(copy.interpolate(U[copy.indices]) - U, U) < 1e-14
+        assert relative(copy.interpolation_matrix @ U[copy.indices] - U, U) < 1e-14
+
+
+def test_a_result_outlives_a_small_basis(tmp_path):
+    U = orthonormal(30, 3)
+    with h5py.File(tmp_path / "U.h5", "w") as file:
+        results = [deim(file.create_dataset("U", data=U))]
+    results.append(deim(zarr.create_array(tmp_path / "U.zarr", data=U)))
+    shutil.rmtree(tmp_path / "U.zarr")
+    for sparse in (scipy.sparse.csr_array(U), scipy.sparse.coo_matrix(U)):
+        results.append(deim(sparse))
+        sparse.data[:] = 0
+    for result in results:
+        assert_interpolates(result, U)
+
+
+def test_a_large_basis_stays_in_its_file_until_it_is_pickled(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys.modules[deim.__module__], "_COPY_ENTRIES", 50)
+    U = orthonormal(30, 3)
+    with h5py.File(tmp_path / "U.h5", "w") as file:
+        result = deim(file.create_dataset("U", data=U))
+        pickled = pickle.dumps(result)
+    assert_interpolates(pickle.loads(pickled), U)
+    assert "modes=3" in repr(result)
+    with pytest.raises(ValueError, match="closed HDF5 file"):
+        result.interpolate(np.ones(3))
+
+
+def test_points_that_only_rounding_tells_apart_are_not_trusted():
+    U = with_spectrum(60, 12, np.geomspace(1, 1e-10, 12))
+    U[11] = (U[3] + U[7]) / 2
+    with pytest.warns(RuntimeWarning, match="singular to working precision"):
+        deim(U, exclude=np.arange(60) > 11)
 
 
 U = orthonormal(30, 4)

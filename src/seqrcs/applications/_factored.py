@@ -1,5 +1,6 @@
 """What the low-rank results have in common."""
 
+import inspect
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -38,6 +39,16 @@ class Factored(ABC):
     def __rmatmul__(self, other: Any) -> Any:
         left, right = self._factors()
         return (_operand(other, self.shape, side=0) @ left) @ right
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        """Form the approximation. ``frame @ self`` needs this: pandas never tries `__rmatmul__`."""
+        caller = getattr(inspect.currentframe(), "f_back", None)
+        if caller and caller.f_globals.get("__name__", "").startswith("scipy.sparse._"):
+            # ``sparse @ self`` tries `__rmatmul__`, which forms no product, only if it gets this.
+            return np.fromiter([self], object).reshape(())
+        if copy is False:
+            raise ValueError("the approximation is held as factors, so forming it is a copy")
+        return np.asarray(self.toarray(), dtype)
 
     def toarray(self) -> Any:
         """Form the approximation: an ndarray, or a lazy Dask array for Dask input."""

@@ -6,20 +6,16 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from numpy.typing import ArrayLike
 
-from ..core._arguments import (
-    check_constraints,
-    check_count,
-    check_f,
-    check_indices,
-    check_real,
-    check_rng,
-)
-from ..core._arrays import axis_labels, finite_array, is_dask, unwrap
-from ..core._blocks import real_dtype, squared_norms
+from ..core._arguments import check_count, check_f, check_real, check_rng
+from ..core._arrays import finite_array, is_dask, is_stored, unwrap
+from ..core._blocks import adjoint, real_dtype, squared_norms
 from ..core._embeddings import Embedding, check_embedding
+from ..core._labels import labels_at, matrix_axis
 from ..core._oversampling import add_columns
+from ..core._point_arguments import check_amounts, check_constraints
 from ..core._results import Certificate, abbreviate, read_only
 from ..core._row_space import row_factor
 from ..core._rules import noise_floor
@@ -27,6 +23,7 @@ from ..core._se_qrcs import Request, choose
 from ..core._sources import ColumnSource, DerivedSource, as_source, rescale
 from ..core._threads import one_threaded_level
 from ..core._types import Array, Indices, Matrix, Seed
+from ..core._warnings import warn
 
 __all__ = ["deim", "pod_deim"]
 
@@ -47,7 +44,8 @@ class Interpolation:
     certificate : Certificate
         Of the first points that determine the basis, on its cost-weighted rows.
     basis : (n, m) matrix
-        U. Beyond four million entries it is not copied, so leave the original unchanged.
+        U. Beyond four million entries, or as a Dask array, it is not copied, so leave the original
+        unchanged and its file open.
     singular_values : ndarray or None
         All of the snapshots' singular values, from `pod_deim`.
     labels : pandas.Index or None
@@ -62,11 +60,18 @@ class Interpolation:
     singular_values: Array | None
     labels: Any
     passes: int
-    _to_coefficients: Array
+    _sampled: Array | None = None  # U[indices]; absent from pickles of the first format
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the entries of a basis that lives in a file, which may be gone on loading."""
+        if not is_stored(self.basis):
+            return vars(self)
+        return vars(self) | {"basis": _rows(as_source(self.basis, "U", transposed=True))}
 
     def __repr__(self) -> str:
+        modes = (self.basis if self._sampled is None else self._sampled).shape[1]
         return (
-            f"Interpolation(indices={abbreviate(self.indices)}, modes={self.basis.shape[1]}, "
+            f"Interpolation(indices={abbreviate(self.indices)}, modes={modes}, "
             f"error_constant={self.error_constant:.4g})"
         )
 
@@ -82,13 +87,45 @@ class Interpolation:
                 f"({count}, n_fields)"
             )
         columns = samples if samples.ndim == 2 else samples[:, None]
-        fields = _combine(self.basis, self._to_coefficients @ columns)
+        inverse = self._inverse
+        coefficients = inverse.stretch @ (inverse.rotation @ columns)
+        fields = _combine(self.basis, coefficients.astype(np.result_type(inverse.dtype, samples)))
         return fields if samples.ndim == 2 else fields[:, 0]
 
     @cached_property
     def interpolation_matrix(self) -> Any:
         """The n x n_points matrix ``U @ pinv(U[indices])``, computed on first use."""
-        return _combine(self.basis, self._to_coefficients)
+        inverse = self._inverse
+        stretched = _combine(self.basis, inverse.stretch.astype(inverse.dtype))
+        return _combine(stretched, inverse.rotation.astype(inverse.dtype))
+
+    @cached_property
+    def _inverse(self) -> "_Pseudoinverse":
+        if self._sampled is None:
+            return _Pseudoinverse(_rows(as_source(self.basis, "U", transposed=True), self.indices))
+        return _Pseudoinverse(self._sampled)
+
+
+class _Pseudoinverse:
+    """``pinv(sampled) = stretch @ rotation``, from an SVD in double precision.
+
+    Applied in turn, the factors are as accurate as a solve: the large columns of `stretch` meet
+    only the small parts of a field. Their product would spread its rounding errors over all parts.
+    """
+
+    def __init__(self, sampled: Array) -> None:
+        self.dtype = sampled.dtype
+        wide = sampled.astype(np.result_type(sampled, np.float64))
+        peaks = np.abs(wide).max(axis=0, initial=np.finfo(float).tiny)
+        P, sigma, Vh = np.linalg.svd(wide / peaks, full_matrices=False)
+        noise = sigma.max(initial=0) * np.finfo(self.dtype).eps
+        self.is_singular = bool((sigma <= noise).any())
+        self.rotation = adjoint(P)
+        self.stretch = adjoint(Vh) / np.maximum(sigma, noise) / peaks[:, None]
+
+
+def _rows(transposed: ColumnSource, indices: Indices | None = None) -> Array:
+    return transposed.take(np.arange(transposed.shape[1]) if indices is None else indices).T
 
 
 @one_threaded_level()
@@ -125,9 +162,10 @@ def deim(
         No swap of one point raises the volume by more. 2 is faster and a little less accurate.
     include, exclude : indices, boolean mask or row labels
         Forced points, and forbidden ones. A mask may have the shape of the grid, in C order.
+        Beside labelled data, a Series or DataArray is matched by label and dimension name.
     costs : array_like, optional
         A non-negative cost for each point. Its row is weighted by ``1 / (1 + cost)``, so a point
-        of cost 1 must be twice as informative as a free one.
+        of cost 1 must be twice as informative as a free one. Labels are matched as for a mask.
     embedding : CountSketch, OSNAP, LessRows or LessEntries, optional
         As in `select_columns`. The LESS embeddings get exact leverage scores from the row norms.
     rng, progress
@@ -143,7 +181,7 @@ def deim(
     >>> np.sort(x[deim(np.vander(x, 3)).indices]).tolist()
     [-1.0, 0.0, 1.0]
     """
-    basis, labels = unwrap(U, "U"), axis_labels(U, 0)
+    basis, axis = unwrap(U, "U"), matrix_axis(U, 0)
     source = as_source(basis, "U", transposed=True, progress=progress)
     modes, n = source.shape
     if n_points is not None and not modes <= check_count("n_points", n_points) <= n:
@@ -151,8 +189,9 @@ def deim(
             f"n_points={n_points} does not suit a basis of {modes} modes on {n} points; "
             f"pass between {modes} and {n}, or use fewer modes"
         )
-    forced, excluded = check_constraints(include, exclude, n_points, n, labels, "n_points")
-    weights, generator = _weights(costs, source), check_rng(rng)
+    forced, excluded = check_constraints(include, exclude, n_points, n, axis, "n_points")
+    weights = None if costs is None else _weights(check_amounts("costs", costs, n, axis), source)
+    generator = check_rng(rng)
     request = Request(None, 0.0, check_f(f), "volume", forced, excluded, check_embedding(embedding))
 
     rows = row_factor(source)
@@ -183,21 +222,26 @@ def deim(
     if n_points is not None:
         indices = add_columns(rows.source, whitening, indices, n_points, excluded, weights)
 
-    sampled = (whitening @ rows.source.take(indices)).T
-    smallest = scipy.linalg.svdvals(sampled)[-1] if modes else 1
+    sampled = _rows(rows.source, indices)
+    smallest = scipy.linalg.svdvals(sampled @ whitening.T)[-1] if modes else 1
     assert outcome.certificate is not None
-    if isinstance(basis, np.ndarray) and basis.size <= _COPY_ENTRIES:
-        basis = basis.astype(source.dtype)
-    return Interpolation(
+    basis = _own_copy_if_small(basis, source)
+    result = Interpolation(
         indices=read_only(indices),
         error_constant=float(1 / smallest),
         certificate=outcome.certificate,
         basis=basis,
         singular_values=None,
-        labels=None if labels is None else labels[indices],
+        labels=labels_at(axis, indices),
         passes=source.ledger.passes,
-        _to_coefficients=rescale(whitening.T @ np.linalg.pinv(sampled, rcond=0), rows.exponent),
+        _sampled=rescale(sampled, -rows.exponent),
     )
+    if result._inverse.is_singular:
+        warn(
+            f"U is singular to working precision at the chosen points, so the error constant may "
+            f"be far above {result.error_constant:.3g}; allow more points or use fewer modes"
+        )
+    return result
 
 
 @one_threaded_level()
@@ -235,6 +279,12 @@ def pod_deim(
         check_count("rank", rank, 1)
     if energy is not None and not 0 < check_real("energy", energy) <= 1:
         raise ValueError(f"energy={energy} is no share; pass a value in (0, 1], such as 0.9999")
+    axis, n = matrix_axis(snapshots, 0), source.shape[1]
+    options["include"], options["exclude"] = check_constraints(
+        options.get("include"), options.get("exclude"), None, n, axis
+    )
+    if options.get("costs") is not None:
+        options["costs"] = check_amounts("costs", options["costs"], n, axis)
     rows = row_factor(source)
     if not rows.factor.any():
         raise ValueError("snapshots is all zero, so it has rank 0; pass snapshots of a field")
@@ -250,31 +300,25 @@ def pod_deim(
     modes = rows.source.project(V[:, keep].conj().T / sigma[keep, None]).T
     if not is_dask(modes):  # dividing by a small singular value magnified its mode's rounding
         modes = np.linalg.qr(modes)[0]
-    labels = axis_labels(snapshots, 0)
-    for name in ("include", "exclude"):
-        if labels is not None and name in options:
-            options[name] = check_indices(
-                name, options[name], len(labels), labels, distinct=False, grid=True
-            )
     result = deim(modes, n_points, **options)
     return replace(
         result,
         singular_values=rescale(sigma, -rows.exponent),
-        labels=None if labels is None else labels[result.indices],
+        labels=labels_at(axis, result.indices),
         passes=source.ledger.passes + (result.passes if is_dask(modes) else 0),
     )
 
 
-def _weights(costs: ArrayLike | None, source: ColumnSource) -> Array | None:
-    if costs is None:
-        return None
-    values = finite_array(costs, "costs").ravel()
-    if len(values) != source.shape[1] or values.dtype.kind == "c" or (values < 0).any():
-        raise ValueError(
-            f"costs has {len(values)} entries, the least {values.real.min(initial=0)}; pass one "
-            f"non-negative number for each of the {source.shape[1]} points"
-        )
-    return ((1 + values.min(initial=np.inf)) / (1 + values)).astype(real_dtype(source.dtype))
+def _weights(costs: Array, source: ColumnSource) -> Array:
+    return ((1 + costs.min(initial=np.inf)) / (1 + costs)).astype(real_dtype(source.dtype))
+
+
+def _own_copy_if_small(basis: Matrix, transposed: ColumnSource) -> Matrix:
+    if is_dask(basis) or basis.size > _COPY_ENTRIES:  # a sparse array's size is its stored entries
+        return basis
+    if is_stored(basis):
+        return _rows(transposed)
+    return basis.copy() if scipy.sparse.issparse(basis) else basis.astype(transposed.dtype)
 
 
 def _with_leverage(request: Request, source: ColumnSource) -> Request:

@@ -1,4 +1,4 @@
-"""Checks of scalar and index arguments, each with an error that names the remedy."""
+"""Checks of scalar arguments, each with an error that names the remedy."""
 
 import math
 import numbers
@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ._types import NO_INDICES, Indices, Seed
+from ._point_arguments import check_indices as check_indices
+from ._types import Seed
 
 
 def check_count(name: str, value: Any, minimum: int = 0) -> int:
@@ -74,70 +75,3 @@ def check_rng(rng: Seed) -> np.random.Generator:
             f"rng={rng!r} cannot seed a generator; pass None, a non-negative int or a "
             "numpy.random.Generator"
         ) from error
-
-
-def check_indices(
-    name: str, value: Any, n: int, labels: Any = None, *, distinct: bool = True, grid: bool = False
-) -> Indices:
-    """Turn positions, a boolean mask or labels into positions in ``range(n)``.
-
-    With `grid`, a mask may have any shape and is read in C order.
-    """
-    if value is None or (isinstance(value, tuple) and not value):
-        return NO_INDICES
-    given = np.atleast_1d(sorted(value) if isinstance(value, set | frozenset) else value)
-    if grid and given.dtype.kind == "b":
-        given = given.ravel()
-    if given.ndim != 1:
-        raise ValueError(f"{name} has shape {given.shape}; pass a flat list of indices or a mask")
-    if given.size == 0:
-        return NO_INDICES
-    if given.dtype.kind == "b":
-        if len(given) != n:
-            raise ValueError(f"{name} is a mask of length {len(given)}; pass one of length {n}")
-        return np.flatnonzero(given)
-    if given.dtype.kind not in "iu":
-        if labels is None:
-            raise TypeError(f"{name}={value!r} does not hold integers; pass indices or a mask")
-        given = _positions_of_labels(name, given, labels)
-    outside = given[(given < 0) | (given >= n)]
-    if outside.size:
-        raise ValueError(f"{name} holds {outside[0]}; pass indices from 0 to {n - 1}")
-    if distinct:
-        unique, counts = np.unique(given, return_counts=True)
-        if len(unique) < len(given):
-            raise ValueError(f"{name} holds {unique[counts > 1][0]} twice; pass each index once")
-    return given.astype(np.intp)
-
-
-def _positions_of_labels(name: str, wanted: Any, labels: Any) -> Indices:
-    positions, missing = labels.get_indexer_non_unique(wanted)
-    if len(missing):
-        raise ValueError(
-            f"{name} holds {wanted.tolist()[missing[0]]!r}, which is not a label; "
-            "pass labels or integer positions"
-        )
-    return np.asarray(positions, dtype=np.intp)
-
-
-def check_constraints(
-    include: Any, exclude: Any, k: int | None, n: int, labels: Any = None, k_name: str = "k"
-) -> tuple[Indices, Indices]:
-    """Return the forced positions in the caller's order, and the excluded ones sorted."""
-    forced = check_indices("include", include, n, labels, grid=True)
-    excluded = check_indices("exclude", exclude, n, labels, distinct=False, grid=True)
-    if len(excluded):
-        excluded = np.unique(excluded)
-        clash = np.intersect1d(forced, excluded)
-        if len(clash):
-            raise ValueError(f"include and exclude both hold {clash[0]}; remove it from one")
-    if k is not None and len(forced) > k:
-        raise ValueError(
-            f"include holds {len(forced)} indices but {k_name}={k}; raise {k_name} or include fewer"
-        )
-    if k is not None and k > n - len(excluded):
-        raise ValueError(
-            f"exclude leaves {n - len(excluded)} of {n} to choose from but {k_name}={k}; "
-            f"lower {k_name} or exclude fewer"
-        )
-    return forced, excluded

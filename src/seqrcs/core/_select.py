@@ -5,15 +5,14 @@ from typing import Any
 
 from ._arguments import (
     check_choice,
-    check_constraints,
     check_f,
-    check_indices,
     check_rng,
     check_target,
 )
-from ._arrays import axis_labels
 from ._basis import Basis, self_independent_columns
 from ._embeddings import Embedding, check_embedding
+from ._labels import labels_at, matrix_axis
+from ._point_arguments import check_constraints, check_indices
 from ._results import Certificate, Selection, certificate_from, read_only
 from ._rules import Rules
 from ._scan import scan
@@ -62,7 +61,7 @@ def select_columns(
         "error" minimises ``|A - C C^+ A|_F``. Its certificate is measured but promises no f.
     include, exclude : indices, boolean mask or column labels
         Columns that come first and are never swapped out, and columns that are never picked.
-        Integers are always positions.
+        Integers are always positions. A Series or DataArray mask is matched by label.
     embedding : CountSketch, OSNAP, LessRows or LessEntries, optional
         By default a cost model chooses the sketch, or none for small, square or tall input.
     certify : bool
@@ -87,14 +86,14 @@ def select_columns(
     >>> select_columns([[1, 0, 3, 1], [0, 1, 0, 2]], 2).indices.tolist()
     [2, 3]
     """
-    source, labels = as_source(A, progress=progress), axis_labels(A, 1)
+    source, axis = as_source(A, progress=progress), matrix_axis(A, 1)
     k, rtol = check_target(k, rtol, source.shape)
     request = Request(
         k,
         rtol,
         check_f(f),
         check_choice("objective", objective, OBJECTIVES),
-        *check_constraints(include, exclude, k, source.shape[1], labels),
+        *check_constraints(include, exclude, k, source.shape[1], axis),
         embedding=check_embedding(embedding),
         certify=certify,
     )
@@ -104,7 +103,7 @@ def select_columns(
         rank=outcome.basis.rank,
         certificate=outcome.certificate,
         n_candidates=outcome.n_candidates,
-        labels=None if labels is None else labels[outcome.indices],
+        labels=labels_at(axis, outcome.indices),
         passes=source.ledger.passes,
         _independent=read_only(outcome.basis.indices),
     )
@@ -136,7 +135,7 @@ def certify(A: Matrix, indices: Any, *, progress: bool = False) -> Certificate:
     n = source.shape[1]
     if indices is None:
         raise TypeError("indices=None names no columns; pass the selection to audit")
-    chosen = check_indices("indices", indices, n, axis_labels(A, 1))
+    chosen = check_indices("indices", indices, n, matrix_axis(A, 1))
     surveyed = survey(source)
     columns = surveyed.source.take(chosen)
     kept = self_independent_columns(columns)

@@ -3,17 +3,21 @@
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 
 from ..core import select_columns
 from ..core._arguments import check_count
+from ..core._arrays import read_unmasked
+from ..core._labels import matrix_axis
 from ..core._optional import require
+from ..core._point_arguments import check_constraints
 from ..core._types import Array
 
 require("sklearn", "seqrcs.interop.sklearn", extra="sklearn", package="scikit-learn")
 
 from sklearn.base import BaseEstimator  # noqa: E402
 from sklearn.feature_selection import SelectorMixin  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data  # noqa: E402
 
 __all__ = ["ColumnSelector"]
 
@@ -30,6 +34,7 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
     rtol, f, objective, include, exclude
         As in `select_columns`. `include` and `exclude` may be feature names.
     random_state : int, RandomState or Generator, optional
+        None draws from NumPy's global state, as everywhere in scikit-learn.
 
     Attributes
     ----------
@@ -62,6 +67,9 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose features of X, which has one sample a row; y is ignored."""
+        axis = matrix_axis(X, 1)
+        if not (scipy.sparse.issparse(X) or hasattr(X, "columns")):
+            X = read_unmasked(X, "X")  # scikit-learn would drop a mask
         X = validate_data(self, X, accept_sparse=("csc", "csr"), dtype="numeric")
         k = self.n_features_to_select
         if k is None and self.rtol is None:
@@ -71,15 +79,24 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
                 f"n_features_to_select={k} exceeds the largest possible rank with "
                 f"n_samples={X.shape[0]} and n_features={X.shape[1]}; lower it"
             )
-        seed = self.random_state
+        include, exclude = self.include, self.exclude
+        if hasattr(self, "feature_names_in_") or axis is None or axis.labels is None:
+            include, exclude = (
+                self._positions("include", include),
+                self._positions("exclude", exclude),
+            )
+        include, exclude = check_constraints(
+            include, exclude, k, X.shape[1], axis, "n_features_to_select"
+        )
+        seed = check_random_state(None) if self.random_state is None else self.random_state
         selection = select_columns(
             X,
             k,
             rtol=self.rtol,
             f=self.f,
             objective=self.objective,
-            include=self._positions("include", self.include),
-            exclude=self._positions("exclude", self.exclude),
+            include=include,
+            exclude=exclude,
             rng=seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed,
         )
         self.indices_ = selection.indices.copy()
@@ -87,14 +104,18 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         return self
 
     def _positions(self, argument: str, features: Any) -> Any:
-        listed = sorted(features) if isinstance(features, set) else np.atleast_1d(features).tolist()
-        if not any(isinstance(feature, str) for feature in listed):
+        """Look up feature names, which scikit-learn finds in any kind of frame."""
+        if isinstance(features, set):
+            features = sorted(features, key=lambda feature: (isinstance(feature, str), feature))
+        listed = np.asarray(features, dtype=object).ravel().tolist()
+        names = [feature for feature in listed if isinstance(feature, str)]
+        if not names:
             return features
         known = {name: i for i, name in enumerate(getattr(self, "feature_names_in_", ()))}
-        for name in listed:
+        for name in names:
             if name not in known:
                 raise ValueError(f"{argument} holds {name!r}, which is not a feature name of X")
-        return [known[name] for name in listed]
+        return [known.get(feature, feature) for feature in listed]
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)

@@ -1,0 +1,46 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from oracles import random
+from seqrcs.interop import sklearn as adapter
+from seqrcs.interop.sklearn import ColumnSelector
+
+X = random((6, 3))
+
+
+@pytest.mark.parametrize("columns", [list("abc"), [7, 5, 3], [("a", 1), ("a", 2), ("b", 1)]])
+def test_masks_are_matched_by_label(columns):
+    frame = pd.DataFrame(X, columns=pd.Index(columns))
+    first = pd.Series([False, False, True], frame.columns[::-1])
+    assert ColumnSelector(2, exclude=first).fit(frame).get_support().tolist() == [0, 1, 1]
+    assert ColumnSelector(1, include=first).fit(frame).indices_.tolist() == [0]
+    with pytest.raises(ValueError, match="lacks the label"):
+        ColumnSelector(1, include=first.iloc[1:]).fit(frame)
+
+
+def test_a_mask_follows_the_dimensions_of_a_stacked_field():
+    field = xr.DataArray(random((6, 2, 2)), dims=("time", "y", "x"))
+    mask = xr.DataArray([[False, True], [False, False]], dims=("x", "y"))
+    selector = ColumnSelector(1, include=mask).fit(field.stack(cell=("y", "x")))
+    assert selector.indices_.tolist() == [2]
+
+
+def test_names_and_positions_mix():
+    frame = pd.DataFrame(X, columns=list("abc"))
+    assert ColumnSelector(2, include=["c", 0]).fit(frame).indices_.tolist() == [2, 0]
+
+
+def test_no_random_state_means_numpys_global_one(monkeypatch):
+    seeds, select = [], adapter.select_columns
+
+    def recording(*arguments, rng, **options):
+        seeds.append(rng)
+        return select(*arguments, rng=rng, **options)
+
+    monkeypatch.setattr(adapter, "select_columns", recording)
+    np.random.seed(5)  # noqa: NPY002
+    for state in (None, None, np.random.RandomState(5)):
+        ColumnSelector(1, random_state=state).fit(X)
+    assert seeds[0] == seeds[2] != seeds[1]
