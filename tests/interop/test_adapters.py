@@ -135,6 +135,12 @@ def test_costs_move_the_first_sensors(n_sensors):
         SensorOptimizer(n_sensors, costs=[0, 0]).fit(basis)
 
 
+def test_a_labelled_basis_keeps_its_labels_and_aligns_its_costs():
+    basis = pd.DataFrame([[10, 0], [9, 0], [0, 1e-3]], index=list("abc"))
+    optimizer = SensorOptimizer(1, costs=pd.Series({"b": 0, "c": 0, "a": 1})).fit(basis)
+    assert list(optimizer.interpolation_.labels) == ["b", "c"]
+
+
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(st.data(), st.integers(1, 16), st.integers(1, 8), st.sampled_from("fdD"))
 def test_any_ranking_keeps_the_constraints_and_determines_the_allowed_field(data, n, m, dtype):

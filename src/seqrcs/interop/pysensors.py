@@ -7,9 +7,10 @@ import numpy as np
 import scipy.linalg
 
 from ..applications import deim, pod_deim
-from ..core._arguments import check_count, check_indices, check_rng
-from ..core._arrays import finite_array
+from ..core._arguments import check_count, check_rng
+from ..core._labels import labels_at, matrix_axis
 from ..core._optional import require
+from ..core._point_arguments import check_amounts, check_constraints
 from ..core._rules import noise_floor
 from ..core._sources import as_source
 from ..core._types import NO_INDICES, Array, Indices
@@ -126,12 +127,15 @@ class SensorOptimizer(BaseEstimator):
     def fit(self, basis_matrix: Any) -> Self:
         """Rank the rows of a (n_features, n_modes) basis, whose columns may be dependent."""
         n, self._n_modes = np.shape(basis_matrix)
-        forced = check_indices("include", self.include, n, grid=True)
-        forbidden = np.unique(check_indices("exclude", self.exclude, n, distinct=False, grid=True))
+        axis = matrix_axis(basis_matrix, 0)
+        forced, forbidden = check_constraints(self.include, self.exclude, None, n, axis)
+        costs = None if self.costs is None else check_amounts("costs", self.costs, n, axis)
         wanted = 2 * self._n_modes if self.n_sensors is None else self.n_sensors
         count = max(check_count("n_sensors", wanted, 1), self._n_modes + len(forced))
         count = min(count, n - len(forbidden))
-        weights, rng = _weights(self.costs, forbidden, n), check_rng(self.rng)
+        weights = np.ones(n) if costs is None else (1 + costs.min()) / (1 + costs)  # as in deim
+        weights[forbidden] = 0
+        rng = check_rng(self.rng)
 
         pod = pod_deim(basis_matrix, rng=rng)
         assert pod.singular_values is not None
@@ -152,7 +156,7 @@ class SensorOptimizer(BaseEstimator):
             n_leading = rank // 2 if self.n_sensors is None else wanted
             leading = _pivots(rows, forced, np.flatnonzero(weights), n_leading)
         points = deim(
-            modes, count, f=self.f, include=leading, exclude=forbidden, costs=self.costs, rng=rng
+            modes, count, f=self.f, include=leading, exclude=forbidden, costs=costs, rng=rng
         )
         if may_be_few or not is_orthonormal:
             spanning = points.indices[: len(leading) + rank - _span(rows[leading]).shape[1]]
@@ -162,7 +166,9 @@ class SensorOptimizer(BaseEstimator):
                 head = _pivots(rows, leading, spanning, len(spanning))
             order = np.concatenate([head, points.indices[len(head) :]])
             points = replace(deim(modes, include=order, rng=rng), certificate=points.certificate)
-        self.interpolation_ = replace(points, singular_values=pod.singular_values)
+        self.interpolation_ = replace(
+            points, singular_values=pod.singular_values, labels=labels_at(axis, points.indices)
+        )
         chosen = self.interpolation_.indices
         others = np.setdiff1d(np.arange(n), np.concatenate([chosen, forbidden]))
         self.pivots_ = np.concatenate([chosen, rng.permutation(others), forbidden])
@@ -174,19 +180,6 @@ class SensorOptimizer(BaseEstimator):
         ranking = self.pivots_.copy().view(_Ranking)
         ranking.shuffled_from = self._n_modes
         return ranking
-
-
-def _weights(costs: Any, forbidden: Indices, n: int) -> Array:
-    """Return the weights that `deim` gives to the rows, and zero for the forbidden ones."""
-    values = np.zeros(n) if costs is None else finite_array(costs, "costs").ravel()
-    if len(values) != n or values.dtype.kind == "c" or (values < 0).any():
-        raise ValueError(
-            f"costs has {len(values)} entries, the least {values.real.min(initial=0)}; pass one "
-            f"non-negative number for each of the {n} sensors"
-        )
-    weights: Array = (1 + values.min(initial=np.inf)) / (1 + values.astype(float))
-    weights[forbidden] = 0
-    return weights
 
 
 def _visible_modes(modes: Array, weights: Array) -> Array:
