@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from functools import partial
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from statistics import median
 
 import librla
@@ -10,13 +10,14 @@ import numpy as np
 import scipy.linalg
 import scipy.linalg.interpolative
 import tensorly
-from tensorly.datasets import load_indian_pines
+from scipy.sparse.linalg import aslinearoperator
+from tensorly.datasets import load_indian_pines, load_kinetic
 from tensorly.decomposition import tucker
 from tensorly.tenalg import multi_mode_dot
 
 import _data
 from _harness import Table, at_least, at_most, main, peak_bytes, timed, timed_peer
-from _peers import projection_error, row_factor, scipy_pivots, timed_scipy
+from _peers import projection_error, row_factor, timed_geqp3rk, timed_scipy
 from seqrcs import gallery, select_columns
 from seqrcs.applications import cur, hoid, lowrank, tensor_cur
 
@@ -81,13 +82,23 @@ def error_objective(options: Namespace) -> None:
         table.row(name, k, qrcp, median(ours), typical, worst, at_most(worst, 0.8), gain)
 
 
-def scipy_hoid(X: np.ndarray, ranks: tuple[int, ...]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Pivot on each unfolding with SciPy, and project onto the chosen fibres."""
-    bases = []
+def timed_lapack_hoid(X: np.ndarray, ranks: tuple[int, ...]) -> tuple[str, float, np.ndarray]:
+    """Time LAPACK's pivots on each unfolding, which is handed to it, and the projection."""
+    name, total, fibres = "LAPACK's truncated pivoted QR", 0.0, []
     for mode, rank in enumerate(ranks):
         unfolding = tensorly.unfold(X, mode)
-        bases.append(np.linalg.qr(unfolding[:, scipy_pivots(unfolding)[:rank]])[0])
-    return multi_mode_dot(X, bases, transpose=True), bases
+        found = timed_geqp3rk(unfolding, rank)
+        if found is None:
+            name, found = "SciPy's pivoted QR", timed_scipy(unfolding)
+        total += found[0]
+        fibres.append(unfolding[:, found[1][:rank]])
+
+    def project() -> tuple[np.ndarray, list[np.ndarray]]:
+        bases = [np.linalg.qr(C)[0] for C in fibres]
+        return multi_mode_dot(X, bases, transpose=True), bases
+
+    seconds, result = timed_peer(project)
+    return name, total + seconds, multi_mode_dot(*result)
 
 
 def tensors(options: Namespace) -> None:
@@ -95,8 +106,8 @@ def tensors(options: Namespace) -> None:
     X, ranks = load_indian_pines().tensor, (40, 40, 15)
     X = X[:60, :60, :40] if options.quick else X
     table = Table("Method", "Seconds", "Speed-up", "Target", "Error", "Target")
-    peer, result = timed_peer(partial(scipy_hoid, X, ranks))
-    table.row("SciPy's pivoted QR", peer, "", "", relative(multi_mode_dot(*result), X), "")
+    name, peer, approximation = timed_lapack_hoid(X, ranks)
+    table.row(name, peer, "", "", relative(approximation, X), "")
     seconds, result = timed_peer(partial(tucker, X, ranks, n_iter_max=0))
     table.row("tensorly's HOSVD", seconds, peer / seconds, "", relative(result.to_tensor(), X), "")
     for name, call, fast, accurate in [
@@ -108,6 +119,42 @@ def tensors(options: Namespace) -> None:
         seconds, result = timed(partial(call, X, ranks, rng=0))
         gain, error = peer / seconds, relative(result.toarray(), X)
         table.row(name, seconds, gain, at_least(gain, fast), error, at_most(error, accurate))
+
+
+def tolerances(options: Namespace) -> None:
+    """The size of the result for a tolerance: the largest of five seeds"""
+    seeds = range(1 if options.quick else 5)
+    pines = load_indian_pines().tensor
+    table = Table("Tensor", "Method", "rtol", "Ranks", "Error", "Compression", "Target", "Passes")
+    for data, X, target in [
+        ("Indian Pines", pines[:60, :60, :40] if options.quick else pines, 80),
+        ("kinetic", load_kinetic().tensor, 300),
+    ]:
+        for name, call, wanted in [
+            ("`hoid`", hoid, None),
+            ('`hoid`, `"error"`', partial(hoid, objective="error"), target),
+            ("`hoid`, sequential", partial(hoid, sequential=True), None),
+            ("`tensor_cur`", tensor_cur, None),
+        ]:
+            results = [call(X, rtol=0.05, rng=seed) for seed in seeds]
+            sizes = [sum(part.size for part in (r.core, *r.factors)) for r in results]
+            result, gain = results[np.argmax(sizes)], X.size / max(sizes)
+            error, verdict = relative(result.toarray(), X), at_least(gain, wanted)
+            table.row(data, name, 0.05, result.ranks, error, gain, verdict, result.passes)
+
+    plateau = gallery.with_spectrum(400, 400, np.where(np.arange(400) < 10, 1, 1e-3), rng=0)
+    n = 900 if options.quick else 3000
+    slow = gallery.with_spectrum(n, n, 1 / np.arange(1, n + 1), rng=0)
+    table = Table("Spectrum", "Method", "rtol", "Rank", "Longest residual", "Passes")
+    for spectrum, A, name, call, rtol in [
+        ("ten of 1, then 0.001", plateau, "`lowrank`", partial(lowrank, plateau), 0.005),
+        ("", plateau, "`cur`", partial(cur, plateau), 0.005),
+        ("1 / i", slow, "`lowrank`", partial(lowrank, slow), 0.1),
+        ("", slow, "`lowrank`, operator", partial(lowrank, aslinearoperator(slow)), 0.1),
+    ]:
+        found = max((call(rtol=rtol, rng=seed) for seed in seeds), key=attrgetter("rank"))
+        residual, longest = (np.linalg.norm(M, axis=0).max() for M in (A - found.toarray(), A))
+        table.row(spectrum, name, rtol, found.rank, residual / longest, found.passes)
 
 
 def tensor_memory(options: Namespace) -> None:
@@ -122,4 +169,5 @@ def tensor_memory(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [interpolative, error_objective, tensors, tensor_memory], _data.DATA_OPTION)
+    sections = [interpolative, error_objective, tensors, tolerances, tensor_memory]
+    main(__doc__, sections, _data.DATA_OPTION)

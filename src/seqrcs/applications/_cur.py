@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cache
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -14,13 +16,17 @@ from ..core._blocks import adjoint, chunk_width, ranges, squared_norms
 from ..core._embeddings import Embedding
 from ..core._results import Certificate, abbreviate, read_only
 from ..core._rules import noise_floor
+from ..core._scores import Scorer
 from ..core._se_qrcs import OBJECTIVES, Request, choose
 from ..core._sources import ColumnSource, DenseSource, SparseSource, as_source, rescale
 from ..core._threads import one_threaded_level
 from ..core._types import Array, Indices, Matrix, Seed
 from ._factored import Factored
+from ._leading import longest_residuals, nested_order
+from ._promises import no_worse_than_default
 from ._range_sketch import RangeSketch
-from ._skeleton import Skeleton, actual_columns, find_skeleton
+from ._skeleton import Skeleton, actual_columns, find_skeleton, warn_of_shortfall
+from ._tolerance import Ranks, Search, Trial
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +110,8 @@ def cur(
     ----------
     A : (d, n) array_like, DataFrame or sparse matrix
     rtol : float, optional
-        No column of ``A - C U R`` exceeds `rtol` times A's largest column norm.
+        No column of ``A - C U R`` exceeds `rtol` times A's largest column norm, at nearly
+        the smallest rank that achieves this.
     k, objective, f, sketch, oversampling, power_iterations, rng, progress
         As in `lowrank`.
 
@@ -116,24 +123,65 @@ def cur(
     reject_out_of_core(array, "A", "cur")
     source = as_source(array, progress=progress)
     k, rtol = check_target(k, rtol, source.shape)
-    request = Request(k, rtol, check_f(f), check_choice("objective", objective, OBJECTIVES))
+    objective = check_choice("objective", objective, OBJECTIVES)
+    request = Request(k, rtol, check_f(f), objective, warns=False)
     range_sketch = RangeSketch(sketch, oversampling, power_iterations, objective)
     generator = check_rng(rng)
     transposed = as_source(array, transposed=True, progress=progress)
-    floor = noise_floor(source.shape[0], source.dtype)
-    while True:
-        skeleton = find_skeleton(source, request, range_sketch, generator)
-        result, worst = _add_rows(source, transposed, skeleton, request, generator)
-        if rtol is None or worst <= rtol or result.rank == k or (request.rtol or 0) <= floor:
-            break
-        # Restricting to the rows adds error, so the columns must do that much better.
-        request = replace(request, rtol=(request.rtol or 0) * min(0.9 * rtol / worst, 0.8))
-    rows, columns = axis_labels(A, 0), axis_labels(A, 1)
+
+    def build(own: Request, sketch: RangeSketch = range_sketch) -> _Candidate:
+        skeleton = find_skeleton(source, own, sketch, generator)
+        return _add_rows(source, transposed, skeleton, own, generator)
+
+    if rtol is None:
+        found, worst = (
+            no_worse_than_default(build, request, attrgetter("result.error"), generator),
+            0.0,
+        )
+    else:
+        start = generator.bit_generator.state
+
+        def attempt(ranks: Ranks) -> Trial[_Candidate]:
+            generator.bit_generator.state = start
+            own = replace(request, k=ranks[0], rtol=0.0)
+            return _trial(build(own, range_sketch.for_rank(ranks[0])), objective)
+
+        # The rows can only add error, so the columns that meet rtol alone are the place to start.
+        limit = min(source.shape) if k is None else k
+        best = Search(attempt, rtol, (limit,)).run(_trial(build(request), objective))
+        found, worst = best.result, best.error
+    warn_of_shortfall(found.skeleton, worst, request)
+    result, rows, columns = found.result, axis_labels(A, 0), axis_labels(A, 1)
     return replace(
         result,
+        passes=source.ledger.passes + transposed.ledger.passes,
         row_labels=None if rows is None else rows[result.rows],
         column_labels=None if columns is None else columns[result.columns],
     )
+
+
+class _Candidate(NamedTuple):
+    result: CUR
+    skeleton: Skeleton
+    lost: Array  # what the rows add to each column's squared residual
+
+
+def _trial(found: _Candidate, objective: str) -> Trial[_Candidate]:
+    """Measure the longest column of ``A - C U R``."""
+    skeleton = found.skeleton
+    basis, scaled, longest = skeleton.basis, skeleton.surveyed.source, skeleton.surveyed.longest
+    if not basis.rank:
+        return Trial(found, (0,), float(longest > 0), lambda: np.empty(0))
+    scorer, noise = Scorer(basis, 0), noise_floor(1, scaled.dtype)
+    outside = np.concatenate(scaled.collect("residuals", lambda _, block: scorer(block).gamma2))
+
+    @cache
+    def predict() -> Array:
+        V = nested_order(basis.R, skeleton.coordinates(), objective)[1]
+        return np.hypot(longest_residuals(skeleton.coordinates(), V, outside) / longest, noise)
+
+    worst = math.sqrt((outside + found.lost).max()) / longest
+    return Trial(found, (basis.rank,), math.hypot(worst, noise), predict)
 
 
 def _add_rows(
@@ -142,8 +190,8 @@ def _add_rows(
     skeleton: Skeleton,
     request: Request,
     rng: np.random.Generator,
-) -> tuple[CUR, float]:
-    """Complete the decomposition, and bound its longest relative column residual."""
+) -> _Candidate:
+    """Complete the decomposition."""
     basis, surveyed, k = skeleton.basis, skeleton.surveyed, len(skeleton.indices)
     row_request = replace(request, k=k, rtol=None)
     if request.objective == "error":
@@ -173,7 +221,6 @@ def _add_rows(
         half = scipy.linalg.solve_triangular(basis.R, middle)
         U[: basis.rank, kept] = scipy.linalg.solve_triangular(Tr, half.T).T
     error2 = (skeleton.scanned.residual_energy + lost.sum()) / (surveyed.energy or 1)
-    worst2 = skeleton.scanned.largest_residual**2 + lost.max(initial=0)
     result = CUR(
         rows=read_only(rows),
         columns=read_only(skeleton.indices),
@@ -189,4 +236,4 @@ def _add_rows(
         _left=rescale(basis.Q @ middle, -surveyed.exponent),
         _right=Qr.T,
     )
-    return result, math.sqrt(worst2) / (surveyed.longest or 1)
+    return _Candidate(result, skeleton, lost)

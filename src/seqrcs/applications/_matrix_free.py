@@ -1,26 +1,13 @@
-"""Interpolative decomposition of a LinearOperator, checked with Gaussian probes."""
+"""A LinearOperator, behind the products that a decomposition needs."""
 
-import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.special
 
 from ..core._arrays import working_dtype
-from ..core._basis import Basis
-from ..core._blocks import adjoint, ranges, squared_norms
+from ..core._blocks import adjoint, ranges
 from ..core._memory import require_memory
-from ..core._results import Certificate
-from ..core._rules import noise_floor
-from ..core._se_qrcs import Outcome, Request
-from ..core._sources import rescale
 from ..core._types import Array, Indices
-from ._range_sketch import RangeSketch
-
-_PROBES = 64
-_FAILURE_CHANCE = 1e-10  # that any column exceeds a tolerance which the probes accept
 
 
 class MatrixFree:
@@ -30,7 +17,7 @@ class MatrixFree:
         self._operator = operator.T if transposed else operator
         self.shape = (int(self._operator.shape[0]), int(self._operator.shape[1]))
         self.dtype = working_dtype(operator.dtype or np.float64, "A")
-        self.passes = 0
+        self.passes = self.vectors = 0
 
     def times(self, right: Array) -> Array:
         """Return ``A @ right``."""
@@ -59,6 +46,7 @@ class MatrixFree:
         if not operand.size:
             return np.zeros((rows, operand.shape[1]), self.dtype)
         self.passes += 1
+        self.vectors += operand.shape[1]
         try:
             result = np.asarray(product(operand.astype(self.dtype)), dtype=self.dtype)
         except (NotImplementedError, TypeError) as error:
@@ -68,48 +56,3 @@ class MatrixFree:
         if not np.isfinite(result).all():
             raise ValueError("the LinearOperator A returned NaN or infinity for a finite input")
         return result
-
-
-@dataclass(frozen=True, eq=False)
-class Probed:
-    """Columns of an operator, with their coefficients and estimated error."""
-
-    indices: Indices
-    columns: Array
-    coefficients: Array
-    error: float
-    sketch_certificate: Certificate | None
-
-
-def probe_skeleton(
-    A: MatrixFree, request: Request, sketch: RangeSketch, rng: np.random.Generator
-) -> Probed | None:
-    """Decompose A, or return None if forming it would take no more products."""
-    d, n = A.shape
-    if min(d, n) <= sketch.first_size(request) + _PROBES:
-        return None
-    probes = (rng.standard_normal((_PROBES, d)) / math.sqrt(_PROBES)).astype(A.dtype)
-    probed = A.project(probes)
-    exponent = -math.frexp(np.abs(probed).max())[1]
-    probed = rescale(probed, exponent)
-    # A probed squared norm is the true one times a chi-squared mean; this is its lowest quantile.
-    understatement = scipy.special.gammaincinv(_PROBES / 2, _FAILURE_CHANCE / n) * 2 / _PROBES
-    results: list[Probed] = []
-
-    def accept(outcome: Outcome) -> bool:
-        columns, rank = A.take(outcome.indices), outcome.basis.rank
-        basis = Basis(outcome.basis.indices, rescale(columns[:, :rank], exponent))
-        coefficients = rescale(A.project(adjoint(basis.Q)), exponent)
-        if rank:
-            coefficients = scipy.linalg.solve_triangular(basis.R, coefficients)
-        residuals = squared_norms(probed - probes @ basis.columns @ coefficients)
-        energy = float(squared_norms(probed).sum())
-        error = math.sqrt(residuals.sum() / energy) if energy else 0.0
-        results[:] = [Probed(outcome.indices, columns, coefficients, error, outcome.certificate)]
-        if rank == request.k or (request.rtol or 0) >= 1:
-            return True
-        tolerance = max(request.rtol or 0, 4 * noise_floor(d, A.dtype))
-        longest2 = squared_norms(basis.columns).max(initial=0)  # at most A's longest
-        return bool(residuals.max() <= understatement * tolerance**2 * longest2)
-
-    return None if sketch.choose(A, request, rng, accept) is None else results[0]

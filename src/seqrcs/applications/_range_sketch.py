@@ -1,6 +1,5 @@
 """Compress the rows of a matrix, and choose columns on what is left."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -69,7 +68,7 @@ class RangeSketch:
             return self.embedding.size
         if request.k is None:
             return self.size_for(_FIRST_SIZE)
-        return self.size_for(request.k if request.rtol is None else min(request.k, _FIRST_SIZE))
+        return self.size_for(min(request.k, _FIRST_SIZE) if request.rtol else request.k)
 
     def pays(self, shape: tuple[int, int], request: Request) -> bool:
         """Tell whether to sketch. A wide matrix is better served by SE-QRCS on itself."""
@@ -104,37 +103,53 @@ class RangeSketch:
             Y = np.asarray(A.project(adjoint(householder_qr(A.times(rows))[0])))
         return Y
 
-    def choose(
-        self,
-        A: Multipliable,
-        request: Request,
-        rng: np.random.Generator,
-        accept: Callable[[Outcome], bool] = lambda _: True,
-    ) -> Outcome | None:
-        """Choose columns on ever larger sketches; return None once one would be as tall as A."""
+    def for_rank(self, k: int) -> "RangeSketch":
+        """Give up a named size that is too small for a rank which the caller did not set."""
+        if self.embedding is None or (self.embedding.size or k) >= k:
+            return self
+        return replace(self, embedding=replace(self.embedding, size=None))
+
+    def sharper(self, errors: Array, rtol: float) -> "RangeSketch | None":
+        """Return a sketch with a power iteration, if the errors by rank show that to be needed.
+
+        Columns chosen without one leave about a quarter more error. That matters only where the
+        error falls so slowly that the rank grows by more than the square of that.
+        """
+        needed, with_better = (1 + np.count_nonzero(errors > t * rtol) for t in (1, 1.25))
+        if self.power_iterations or self.objective == "error" or needed < 1.6 * with_better + 2:
+            return None
+        return replace(self, power_iterations=1)
+
+    def choose(self, A: Multipliable, request: Request, rng: np.random.Generator) -> Outcome | None:
+        """Choose columns on a sketch with room for them; return None if that is as tall as A."""
         size = self.first_size(request)
         is_fixed = self.embedding is not None and self.embedding.size is not None
         # A sketch sees only part of each residual, so it aims lower than the tolerance.
         rtol = request.rtol if request.rtol is None or request.rtol >= 1 else 0.7 * request.rtol
         while size < A.shape[0]:
             Y = DenseSource(self.apply(A, size, rng))
-            while True:
-                k = None if request.k is None else min(request.k, *Y.shape)
-                outcome = choose(Y, replace(request, k=k, rtol=rtol), rng)
-                rank = outcome.basis.rank
-                # A sketch that the pivots use up shows no residual, however large A's is.
-                needed = max(self.size_for(rank), rank + (rank != request.k))
-                if needed > size and not is_fixed:
-                    break
-                if accept(outcome):
-                    return outcome
-                if not rtol or rtol < np.finfo(A.dtype).eps or rank == min(Y.shape):
-                    break
-                rtol /= 2
-            size, is_fixed = 2 * size, False
+            k = None if request.k is None else min(request.k, *Y.shape)
+            outcome = choose(Y, replace(request, k=k, rtol=rtol), rng)
+            rank = outcome.basis.rank
+            # A sketch that the pivots use up shows no residual, however large A's is.
+            if is_fixed or size >= max(self.size_for(rank), rank + (rank != request.k)):
+                return outcome
+            size *= 2
         return None
+
+
+def poor_score(request: Request) -> float:
+    """Return the score on A above which a range sketch has failed.
+
+    A sound sketch distorts the scores, which are ratios of distances, by less than a factor of 2.
+    """
+    return 2 * max(request.f, 2)
 
 
 def _transposed(A: Multipliable) -> ColumnSource | None:
     """Return A^T as a source, where that costs nothing."""
-    return DenseSource(A.array.T, A.dtype) if isinstance(A, DenseSource) else None
+    if not isinstance(A, DenseSource):
+        return None
+    transposed = DenseSource(A.array.T, A.dtype)
+    transposed.ledger = A.ledger
+    return transposed

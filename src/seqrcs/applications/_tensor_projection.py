@@ -1,20 +1,23 @@
 """Project a tensor onto one subspace in each mode."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..core._arrays import is_dask, is_instance
+from ..core._arrays import is_dask, is_instance, is_stored
 from ..core._basis import householder_qr
 from ..core._blocks import adjoint
 from ..core._memory import require_memory
 from ..core._se_qrcs import Request, choose
 from ..core._sources import ColumnSource, DenseSource, Ledger, rescale, unfolding
-from ..core._survey import survey
+from ..core._survey import Survey, survey
 from ..core._types import Array, Indices
+from ._leading import energy_outside_corners, nested_order
 from ._tensor_modes import Subspace, fibre_subspace, residual_share, singular_subspace
+from ._tolerance import Ranks
 from ._tucker import mode_product
 
 
@@ -30,48 +33,63 @@ class Projection:
     energy: float  # the squared norm of X, on the core's scale
     error: float
 
+    def leading_errors(self, objective: str) -> Array:
+        """Return the exact error of keeping the best i + 1, j + 1, ... of the factors' columns."""
+        core = self.core
+        for mode, subspace in enumerate(self.subspaces):
+            if subspace.columns is not None:  # singular vectors are in order already
+                V = nested_order(subspace.basis.R, unfolding(core, mode, Ledger()), objective)[1]
+                core = mode_product(core, adjoint(V), mode)
+        return np.sqrt(self.error**2 + energy_outside_corners(core) / self.energy)
+
 
 @dataclass(frozen=True, eq=False)
 class TensorProblem:
     """A tensor with the checked arguments of its decomposition."""
 
     tensor: Any
-    ranks: tuple[int | None, ...]
+    ranks: Ranks  # with a tolerance, the largest allowed
     request: Request  # its rtol bounds the relative Frobenius error
     fibre_modes: frozenset[int]
     sequential: bool
     ledger: Ledger
-    rng: np.random.Generator
+    seeds: list[int]  # one a mode, so that no mode's choice shifts another's random numbers
+    _chosen: dict[tuple[int, int | None, str], Subspace] = field(default_factory=dict)
+
+    @cached_property
+    def surveyed(self) -> Survey:
+        """The norm and the scale of X."""
+        return survey(self.unfold(self.tensor, 0))
+
+    def rng(self, mode: int) -> np.random.Generator:
+        """Return a mode's generator, at its start."""
+        return np.random.default_rng(self.seeds[mode])
 
     def unfold(self, tensor: Any, mode: int) -> ColumnSource:
         """Unfold X or a tensor derived from it; only reads of X count as passes."""
         reads_input = tensor is self.tensor or is_dask(tensor)
         return unfolding(tensor, mode, self.ledger if reads_input else Ledger())
 
-    def project(self, rtol: float | None) -> Projection:
+    def project(self, ranks: Ranks, request: Request) -> Projection:
         """Choose the subspaces, mode by mode, and compress X onto them."""
-        X, order = self.tensor, self.tensor.ndim
-        surveyed = survey(self.unfold(X, 0))
-        # The modes' errors are orthogonal to each other, so each gets an equal share of the square.
-        request = replace(self.request, rtol=None if rtol is None else rtol / math.sqrt(order))
+        X, surveyed = self.tensor, self.surveyed
         subspaces, fibers, bases = [], [], []
         stages = [X]  # X, compressed in one more mode each
         part, kept = X, [np.arange(length) for length in X.shape]
-        for mode in range(order):
-            own = replace(request, k=self.ranks[mode])
+        for mode, rank in enumerate(ranks):
+            own = replace(request, k=rank)
             target = self.unfold(stages[-1], mode) if self.sequential and mode else None
             subspace, coordinates = self._subspace(mode, own, part, kept, target)
-            Q = householder_qr(subspace.basis.columns, subspace.factor.shape[1])[0]
+            Q, width = subspace.basis.Q, subspace.factor.shape[1]
+            if Q.shape[1] < width:
+                Q = np.hstack([Q, householder_qr(Q, width)[0][:, Q.shape[1] :]])
             subspaces.append(subspace)
             fibers.append(coordinates)
             bases.append(Q)
-            if mode == 0:
-                stages.append(self._first_stage(surveyed.source, Q, surveyed.exponent))
-            else:
-                stages.append(mode_product(stages[-1], adjoint(Q), mode))
+            stages.append(self._compressed(stages[-1], Q, mode))
             if self.sequential and mode < max(self.fibre_modes, default=0):
-                kept[mode] = self._slices(Q)
-                part = subtensor(part, mode, kept[mode])
+                kept[mode] = self._slices(Q, self.rng(mode))
+                part = self.subtensor(part, mode, kept[mode])
 
         core = self.evaluated(stages[-1])
         error2 = 1 - float(np.linalg.norm(core.astype(np.result_type(core, float)))) ** 2 / (
@@ -91,23 +109,35 @@ class TensorProblem:
             from ..core._sources.chunked import compute
 
             return np.asarray(compute(self.ledger, "core", tensor)[0])
+        if is_stored(tensor):
+            self.ledger.begin_pass("core")
         return np.asarray(tensor)
+
+    def subtensor(self, tensor: Any, mode: int, rising: Indices) -> Any:
+        """Keep some slices of one mode of X, or of a tensor derived from it."""
+        if len(rising) == tensor.shape[mode]:
+            return tensor
+        key = (slice(None),) * mode + (rising,)
+        if not is_dask(tensor):
+            shape = (*tensor.shape[:mode], len(rising), *tensor.shape[mode + 1 :])
+            require_memory("the chosen slices", shape, tensor.dtype, "pass a Dask array")
+        if is_stored(tensor):
+            self.ledger.begin_pass("slices")
+        return tensor.oindex[key] if is_instance(tensor, "zarr", "Array") else tensor[key]
 
     def _subspace(
         self, mode: int, request: Request, part: Any, kept: list[Indices], target: Any
     ) -> tuple[Subspace, Indices | None]:
-        whole = self.unfold(self.tensor, mode)
-        if mode not in self.fibre_modes:
-            fits = target is not None and (request.k or 0) <= target.shape[1]
-            return singular_subspace(target if fits else whole, request.k, request.rtol), None
         subspace = None
-        if target is not None:
-            subspace = fibre_subspace(self.unfold(part, mode), request, self.rng, target)
+        if target is not None and mode in self.fibre_modes:
+            subspace = fibre_subspace(self.unfold(part, mode), request, self.rng(mode), target)
+        elif target is not None and (request.k or 0) <= target.shape[1]:
+            subspace = singular_subspace(target, request)
         if subspace is None:
-            subspace = fibre_subspace(whole, request, self.rng)
+            subspace = self._of_whole(mode, request)
             kept = [np.arange(length) for length in self.tensor.shape]
-        assert subspace is not None
-        assert subspace.columns is not None
+        if subspace.columns is None:
+            return subspace, None
         others = kept[:mode] + kept[mode + 1 :]
         coordinates = np.empty((len(subspace.columns), len(others)), np.intp)
         if coordinates.size:
@@ -115,18 +145,37 @@ class TensorProblem:
             coordinates.T[:] = [axis[place] for axis, place in zip(others, places, strict=True)]
         return subspace, coordinates
 
-    def _first_stage(self, scaled: ColumnSource, Q: Array, exponent: int) -> Any:
-        if is_dask(self.tensor):
-            return mode_product(rescale(self.tensor.astype(Q.dtype), exponent), adjoint(Q), 0)
-        return scaled.project(adjoint(Q)).reshape(Q.shape[1], *self.tensor.shape[1:])
+    def _of_whole(self, mode: int, request: Request) -> Subspace:
+        """Choose on X itself, once for each rank."""
+        key = (mode, request.k, request.objective)
+        if key not in self._chosen:
+            whole = self.unfold(self.tensor, mode)
+            if mode in self.fibre_modes:
+                subspace = fibre_subspace(whole, request, self.rng(mode))
+            else:
+                subspace = singular_subspace(whole, request)
+            assert subspace is not None
+            self._chosen[key] = subspace
+        return self._chosen[key]
 
-    def _slices(self, Q: Array) -> Indices:
+    def _compressed(self, stage: Any, Q: Array, mode: int) -> Any:
+        """Multiply one mode by Q^H; the first also brings X to the scale of its survey."""
+        if is_dask(stage):  # Dask adds up the chunks' products, in double precision here
+            if mode == 0:
+                stage = rescale(stage.astype(Q.dtype), self.surveyed.exponent)
+            wide = adjoint(Q).astype(np.result_type(Q, np.float64))
+            return mode_product(stage, wide, mode).astype(Q.dtype)
+        source = self.unfold(stage, mode) if mode else self.surveyed.source
+        others = stage.shape[:mode] + stage.shape[mode + 1 :]
+        return np.moveaxis(source.project(adjoint(Q)).reshape(Q.shape[1], *others), 0, mode)
+
+    def _slices(self, Q: Array, rng: np.random.Generator) -> Indices:
         """Return the slices through which later fibres must pass: Q's pivots, twice over."""
         d, rank = Q.shape
         if 2 * rank >= d or rank == 0:
             return np.arange(d)
-        first = np.sort(pivot_rows(Q, self.rng))
-        second = choose(DenseSource(Q.T), Request(rank, excluded=first, warns=False), self.rng)
+        first = np.sort(pivot_rows(Q, rng))
+        second = choose(DenseSource(Q.T), Request(rank, excluded=first, warns=False), rng)
         return np.union1d(first, second.indices)
 
     def _summed_error(self, stages: list[Any], bases: list[Array], exponent: int) -> float:
@@ -140,14 +189,3 @@ class TensorProblem:
 def pivot_rows(Q: Array, rng: np.random.Generator) -> Indices:
     """Return rows of nearly maximal volume of an orthonormal basis."""
     return choose(DenseSource(Q.T), Request(Q.shape[1], f=1.05), rng).indices
-
-
-def subtensor(tensor: Any, mode: int, rising: Indices) -> Any:
-    """Keep some slices of one mode."""
-    if len(rising) == tensor.shape[mode]:
-        return tensor
-    key = (slice(None),) * mode + (rising,)
-    if not is_dask(tensor):
-        shape = (*tensor.shape[:mode], len(rising), *tensor.shape[mode + 1 :])
-        require_memory("the chosen slices", shape, tensor.dtype, "pass a Dask array")
-    return tensor.oindex[key] if is_instance(tensor, "zarr", "Array") else tensor[key]

@@ -82,6 +82,11 @@ class FiberTucker:
         them out would add visibly to the error. It then holds orthonormal bases of the fibres
         and the matching core.
         """
+        if len(self.factors) < 2:
+            raise ValueError(
+                "this result has one mode, and a TuckerTensor needs two; use core and factors, "
+                "or decompose X[:, None]"
+            )
         import tensorly
         from tensorly.tucker_tensor import TuckerTensor
 

@@ -1,6 +1,9 @@
 """Interpolative decompositions: a matrix as combinations of its own columns or rows."""
 
+import math
 from dataclasses import replace
+from functools import partial
+from operator import attrgetter
 
 import numpy as np
 
@@ -8,15 +11,24 @@ from ..core._arguments import check_choice, check_f, check_rng, check_target
 from ..core._arrays import axis_labels, is_instance
 from ..core._embeddings import Embedding
 from ..core._results import read_only
+from ..core._rules import noise_floor
 from ..core._se_qrcs import OBJECTIVES, Request
 from ..core._sources import ColumnSource, as_source
 from ..core._threads import one_threaded_level
 from ..core._types import Matrix, Seed
 from ._cur import cur
 from ._interpolative import InterpolativeDecomposition
-from ._matrix_free import MatrixFree, probe_skeleton
+from ._matrix_free import MatrixFree
+from ._operator_skeleton import operator_skeleton
+from ._promises import no_worse_than_default
 from ._range_sketch import RangeSketch
-from ._skeleton import actual_columns, find_skeleton, interpolating
+from ._skeleton import (
+    actual_columns,
+    find_skeleton,
+    interpolating,
+    smallest_skeleton,
+    warn_of_shortfall,
+)
 
 __all__ = ["cur", "lowrank"]
 
@@ -39,7 +51,7 @@ def lowrank(
 
     A large square or tall matrix is first compressed to a few rows by a range sketch, and SE-QRCS
     chooses columns there; a wide or small one needs no range sketch. The coefficients, the error
-    and the tolerance always refer to A itself.
+    and the tolerance always refer to A itself, and columns that prove poor on A are replaced.
 
     Parameters
     ----------
@@ -62,6 +74,11 @@ def lowrank(
     -------
     InterpolativeDecomposition
 
+    Warns
+    -----
+    RuntimeWarning
+        If rounding errors keep the result from reaching a positive `rtol`, or `f`.
+
     Examples
     --------
     >>> lowrank([[1, 2, 4], [2, 4, 8]], rtol=1e-12).coefficients.round(2).tolist()
@@ -78,6 +95,7 @@ def lowrank(
         *check_target(k, rtol, matrix.shape),
         check_f(f),
         check_choice("objective", objective, OBJECTIVES),
+        warns=False,
     )
     range_sketch = RangeSketch(sketch, oversampling, power_iterations, objective)
     generator = check_rng(rng)
@@ -101,7 +119,18 @@ def lowrank(
 def _of_source(
     source: ColumnSource, request: Request, sketch: RangeSketch, rng: np.random.Generator
 ) -> InterpolativeDecomposition:
-    found = find_skeleton(source, request, sketch, rng)
+    build = partial(find_skeleton, source, sketch=sketch, rng=rng)
+    if request.rtol is not None:
+        found = smallest_skeleton(source, request, sketch, rng)
+    elif replace(sketch, objective="volume").pays(source.shape, request) or sketch.pays(
+        source.shape, request
+    ):
+        found = no_worse_than_default(build, request, attrgetter("certificate.residual"), rng)
+    else:  # a selection on A itself has made that comparison
+        found = build(request)
+    # With all its columns A is reproduced exactly, and otherwise at best to rounding.
+    noise = noise_floor(1, source.dtype) if 0 < found.basis.rank < source.shape[1] else 0
+    warn_of_shortfall(found, math.hypot(found.worst, noise), request)
     on_sketch = "sketch" if found.sketch_certificate else None
     return InterpolativeDecomposition(
         indices=found.indices,
@@ -122,7 +151,7 @@ def _of_operator(
     operator: MatrixFree, request: Request, sketch: RangeSketch, rng: np.random.Generator
 ) -> InterpolativeDecomposition:
     # BLAS keeps its threads here: the time goes into the caller's own products.
-    found = probe_skeleton(operator, request, sketch, rng)
+    found = operator_skeleton(operator, request, sketch, rng)
     if found is None:
         result = _of_source(
             as_source(operator.toarray()),
@@ -133,14 +162,14 @@ def _of_operator(
         return replace(result, passes=operator.passes)
     return InterpolativeDecomposition(
         indices=found.indices,
-        coefficients=interpolating(found.coefficients, found.indices),
+        coefficients=interpolating(found.coefficients(), found.indices),
         skeleton=found.columns,
         by="columns",
-        rank=len(found.coefficients),
+        rank=found.basis.rank,
         error=found.error,
         certified_on="sketch",
         certificate=None,
-        sketch_certificate=found.sketch_certificate,
+        sketch_certificate=found.certificate,
         labels=None,
         passes=operator.passes,
     )

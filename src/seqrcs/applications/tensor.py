@@ -1,12 +1,13 @@
 """Tucker decompositions made of a tensor's own fibres."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import cache
+from operator import attrgetter, mul
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from ..core._arguments import (
@@ -18,14 +19,16 @@ from ..core._arguments import (
     check_rtol,
 )
 from ..core._arrays import unwrap, working_dtype
-from ..core._results import read_only
 from ..core._rules import noise_floor
 from ..core._se_qrcs import OBJECTIVES, Request
-from ..core._sources import Ledger, rescale
+from ..core._sources import Ledger
 from ..core._threads import one_threaded_level
-from ..core._types import Array, Matrix, Seed
-from ._tensor_projection import Projection, TensorProblem, pivot_rows, subtensor
-from ._tucker import FiberTucker, multi_mode_product
+from ..core._types import Matrix, Seed
+from ._promises import no_worse_than_default, warn_if_missed, warn_if_weak
+from ._tensor_forms import interpolating_form, least_squares_form
+from ._tensor_projection import Projection, TensorProblem
+from ._tolerance import Ranks, Search, Trial
+from ._tucker import FiberTucker
 
 __all__ = ["hoid", "tensor_cur"]
 
@@ -54,7 +57,8 @@ def hoid(
     ranks : int or sequence of int, optional
         One rank for all modes, or one for each.
     rtol : float, optional
-        Bounds the relative Frobenius error. With `ranks` too, the first reached stops each mode.
+        Bounds the relative Frobenius error, with ranks that make the core and the factors together
+        nearly as small as they can be. `ranks` are then upper limits.
     sequential : bool
         Truncate each mode before choosing the next. Later modes then approximate the compressed
         tensor, and choose among the fibres that pass through 2 * rank pivot slices of each earlier
@@ -67,24 +71,18 @@ def hoid(
     Returns
     -------
     FiberTucker
+
+    Warns
+    -----
+    RuntimeWarning
+        If rounding errors keep the result from reaching a positive `rtol`, or `f`.
     """
     problem = _problem(X, ranks, rtol, objective, sequential, f, rng, progress)
     if fiber_modes is not None:
         listed = fiber_modes if np.isscalar(fiber_modes) else list(fiber_modes)
         modes = check_indices("fiber_modes", listed, problem.tensor.ndim)
         problem = replace(problem, fibre_modes=frozenset(modes.tolist()))
-    found = problem.project(problem.request.rtol)
-    core, factors = _in_fibre_coordinates(found)
-    return FiberTucker(
-        core=core,
-        factors=factors,
-        fibers=[read_only(coordinates) for coordinates in found.fibers],
-        indices=None,
-        error=found.error,
-        certificates=[subspace.certificate for subspace in found.subspaces],
-        passes=problem.ledger.passes,
-        _stable=(rescale(found.core, -found.exponent), found.bases),
-    )
+    return _decompose(problem, least_squares_form)
 
 
 @one_threaded_level()
@@ -112,14 +110,51 @@ def tensor_cur(
     FiberTucker
     """
     problem = _problem(X, ranks, rtol, objective, sequential, f, rng, progress)
-    rtol = aim = problem.request.rtol
-    while True:
-        result = _interpolated(problem, problem.project(aim))
-        if rtol is None or aim is None or result.error <= rtol or result.ranks == problem.ranks:
-            return result
-        if aim <= noise_floor(1, result.core.dtype):
-            return result
-        aim *= min(max(0.9 * rtol / result.error, 0.25), 0.8)
+    return _decompose(problem, interpolating_form)
+
+
+def _decompose(
+    problem: TensorProblem, finish: Callable[[TensorProblem, Projection], FiberTucker]
+) -> FiberTucker:
+    request = problem.request
+    if request.rtol is not None:
+        result = _within_tolerance(problem, request.rtol, finish)
+    else:
+        result = no_worse_than_default(
+            lambda own: finish(problem, problem.project(problem.ranks, own)),
+            request,
+            attrgetter("error"),
+        )
+    for certificate in result.certificates:
+        warn_if_weak(request, certificate)
+    return replace(result, passes=problem.ledger.passes)
+
+
+def _within_tolerance(
+    problem: TensorProblem, rtol: float, finish: Callable[[TensorProblem, Projection], FiberTucker]
+) -> FiberTucker:
+    shape, request = problem.tensor.shape, replace(problem.request, rtol=0.0)
+
+    def attempt(ranks: Ranks) -> Trial[FiberTucker]:
+        found = problem.project(ranks, request)
+        result = finish(problem, found)
+        noise = noise_floor(1, found.core.dtype) if all(result.ranks) else 0
+        predict = cache(lambda: np.hypot(found.leading_errors(request.objective), noise))
+        return Trial(result, result.ranks, math.hypot(result.error, noise), predict)
+
+    def entries(ranks: Sequence[Any]) -> Any:
+        return math.prod(ranks) + sum(map(mul, ranks, shape))
+
+    # The first core has at most 2**16 entries. Nothing at all meets a tolerance of 1.
+    rank = max(int(2 ** min(4, 16 / len(shape))), 1) if rtol < 1 else 0
+    first = tuple(min(rank, limit) for limit in problem.ranks)
+    best = Search(attempt, rtol, problem.ranks, entries).run(attempt(first), first)
+    largest = _largest_ranks(shape)
+    if not any(
+        r == cap < most for r, cap, most in zip(best.ranks, problem.ranks, largest, strict=True)
+    ):
+        warn_if_missed(rtol, best.error)
+    return best.result
 
 
 def _problem(
@@ -143,17 +178,22 @@ def _problem(
     if ranks is None and rtol is None:
         raise ValueError("ranks and rtol are both None; pass ranks, a tolerance, or both")
     rtol = None if rtol is None else check_rtol(rtol)
-    request = Request(None, rtol, check_f(f), check_choice("objective", objective, OBJECTIVES))
+    objective = check_choice("objective", objective, OBJECTIVES)
+    request = Request(None, rtol, check_f(f), objective, warns=False)
     modes = frozenset(range(tensor.ndim))
     ranks = _check_ranks(ranks, tensor.shape)
-    return TensorProblem(
-        tensor, ranks, request, modes, sequential, Ledger(progress), check_rng(rng)
-    )
+    seeds = check_rng(rng).integers(2**63, size=tensor.ndim).tolist()
+    return TensorProblem(tensor, ranks, request, modes, sequential, Ledger(progress), seeds)
 
 
-def _check_ranks(ranks: Any, shape: tuple[int, ...]) -> tuple[int | None, ...]:
+def _largest_ranks(shape: tuple[int, ...]) -> Ranks:
+    return tuple(min(d, math.prod(shape[:m] + shape[m + 1 :])) for m, d in enumerate(shape))
+
+
+def _check_ranks(ranks: Any, shape: tuple[int, ...]) -> Ranks:
+    limits = _largest_ranks(shape)
     if ranks is None:
-        return (None,) * len(shape)
+        return limits
     listed = list(ranks) if np.ndim(ranks) else [ranks] * len(shape)
     if len(listed) != len(shape):
         raise ValueError(
@@ -161,7 +201,6 @@ def _check_ranks(ranks: Any, shape: tuple[int, ...]) -> tuple[int | None, ...]:
             "pass one integer, or one for each mode"
         )
     checked = tuple(check_count(f"ranks[{mode}]", rank) for mode, rank in enumerate(listed))
-    limits = tuple(min(d, math.prod(shape[:m] + shape[m + 1 :])) for m, d in enumerate(shape))
     for mode, (rank, limit) in enumerate(zip(checked, limits, strict=True)):
         if rank > limit:
             raise ValueError(
@@ -169,52 +208,3 @@ def _check_ranks(ranks: Any, shape: tuple[int, ...]) -> tuple[int | None, ...]:
                 f"at most {limit}; pass ranks of at most {limits}"
             )
     return checked
-
-
-def _in_fibre_coordinates(found: Projection) -> tuple[Array, list[Array]]:
-    """Rewrite the core, which refers to orthonormal bases, in terms of the factors."""
-    core, shifts = found.core, []
-    for mode, subspace in enumerate(found.subspaces):
-        R = subspace.basis.R
-        shift = -math.frexp(np.abs(R).max(initial=0))[1]
-        shifts.append(shift + subspace.exponent)
-        moved = np.moveaxis(core, mode, 0)
-        solved = np.zeros(moved.shape, core.dtype)  # fibres that only pad get no weight
-        if moved[: len(R)].size:
-            fibres = moved[: len(R)].reshape(len(R), -1)
-            solution = scipy.linalg.solve_triangular(rescale(R, shift), fibres, check_finite=False)
-            solved[: len(R)] = solution.reshape(moved[: len(R)].shape)
-        core = np.moveaxis(solved, 0, mode)
-    factors = [subspace.factor for subspace in found.subspaces]
-    # With N factors of size s, the core has size s**(1 - N), which can leave the range.
-    exponent = sum(shifts) - found.exponent
-    size = math.frexp(np.abs(core).max(initial=0))[1] + exponent
-    if abs(size) < 0.7 * np.finfo(core.dtype).maxexp:
-        return rescale(core, exponent), factors
-    return rescale(core, -found.exponent), list(map(rescale, factors, shifts))
-
-
-def _interpolated(problem: TensorProblem, found: Projection) -> FiberTucker:
-    indices = [pivot_rows(Q, problem.rng) for Q in found.bases]
-    core = problem.tensor
-    for mode, rows in enumerate(indices):
-        core = subtensor(core, mode, np.sort(rows))
-    core = problem.evaluated(core).astype(found.core.dtype)
-    core = core[np.ix_(*(np.argsort(np.argsort(rows)) for rows in indices))]
-    inverses = [np.linalg.inv(Q[rows]) for Q, rows in zip(found.bases, indices, strict=True)]
-    factors = [Q @ inverse for Q, inverse in zip(found.bases, inverses, strict=True)]
-    for factor, rows in zip(factors, indices, strict=True):
-        factor[rows] = np.eye(len(rows))
-    # The interpolant lies in the same subspaces, so its error is orthogonal to the projection's.
-    gap = found.core - multi_mode_product(rescale(core, found.exponent), inverses)
-    error = math.hypot(found.error, np.linalg.norm(gap) / math.sqrt(found.energy or 1))
-    return FiberTucker(
-        core=core,
-        factors=factors,
-        fibers=[read_only(coordinates) for coordinates in found.fibers],
-        indices=[read_only(rows) for rows in indices],
-        error=error,
-        certificates=[subspace.certificate for subspace in found.subspaces],
-        passes=problem.ledger.passes,
-        _stable=(core, factors),
-    )
