@@ -12,7 +12,7 @@ def eps(A):
 
 def rounding(A):
     """A generous size for the relative rounding error of projecting one of A's columns."""
-    return 2 * eps(A) * (8 + 4 * len(A) ** 0.5)
+    return 2 * eps(A) * (8 + 4 * min(len(A), 200) ** 0.5)
 
 
 def longest(A):
@@ -47,6 +47,14 @@ def of_rank(d, n, rank, dtype=np.float64, seed=0):
     return with_spectrum(d, n, np.linspace(2, 1, rank), dtype, seed)
 
 
+def decays(d, n):
+    return np.exp(-np.outer(np.linspace(0, 1, d), np.linspace(1, 20, n)))
+
+
+def gaussian_kernel(d, n, width):
+    return np.exp(-((np.subtract.outer(np.linspace(0, 1, d), np.linspace(0, 1, n)) / width) ** 2))
+
+
 def log_volume(C):
     with np.errstate(divide="ignore"):
         return np.log(np.abs(np.linalg.qr(C, mode="r").diagonal())).sum()
@@ -70,8 +78,7 @@ def best_swap_by_distances(A, indices, n_forced=0, excluded=()):
     best = 0.0
     for i in range(n_forced, len(indices)):
         staying = indices[:i] + indices[i + 1 :]
-        away = np.linalg.qr(A[:, staying], mode="complete")[0][:, len(staying) :].conj().T
-        distances = np.linalg.norm(away @ A, axis=0)
+        distances = np.linalg.norm(residual(A, staying), axis=0)
         best = max(best, distances[others].max(initial=0) / distances[indices[i]])
     return best
 
@@ -79,7 +86,8 @@ def best_swap_by_distances(A, indices, n_forced=0, excluded=()):
 def residual(A, indices):
     A = double(A)
     Q = np.linalg.qr(A[:, indices])[0]
-    return A - Q @ (Q.conj().T @ A)
+    once = A - Q @ (Q.conj().T @ A)
+    return once - Q @ (Q.conj().T @ once)
 
 
 def projection_error(A, indices):

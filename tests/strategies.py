@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from hypothesis import strategies as st
 
-from oracles import DTYPES, graded, of_rank, random
+from oracles import DTYPES, decays, gaussian_kernel, graded, of_rank, random
 from seqrcs.core import OSNAP, SRFT, CountSketch, Gaussian, LessEntries, LessRows
 
 seeds = st.integers(0, 2**32 - 2)
@@ -87,6 +87,16 @@ def build(kind, d, n, dtype, seed):
             return (A * np.exp(-rng.uniform(0, 20) * rng.random((d, 1)))).astype(dtype)
         case "smooth":
             return (1 / (1 + np.add.outer(np.arange(d), np.linspace(0, 9, n)))).astype(dtype)
+        case "decays":
+            return decays(d, n).astype(dtype)
+        case "Gaussian kernel":
+            return gaussian_kernel(d, n, rng.uniform(0.12, 0.6)).astype(dtype)
+        case "plateaus":
+            return (0.3 + 0.1 * A[: rank + 1])[np.arange(d) * min(rank + 1, d) // d]
+        case "close columns":
+            gaps = np.finfo(dtype).eps ** rng.uniform(0.1, 0.9, n)
+            close = of_rank(d, n, rank, np.result_type(dtype, float), seed)
+            return (close[:, np.arange(n) // 3] + gaps * close).astype(dtype)
         case "Kahan":
             steps = np.sin(0.8) ** np.arange(d)[:, None] * (1 - 1e-6) ** np.arange(n)
             return (steps * (np.eye(d, n) - np.cos(0.8) * (1 - np.tri(d, n)))).astype(dtype)
@@ -95,11 +105,13 @@ def build(kind, d, n, dtype, seed):
 
 _KINDS = [
     "Gaussian", "low rank", "graded", "repeated", "small integers", "thin",
-    "uneven columns", "uneven rows", "smooth", "Kahan",
+    "uneven columns", "uneven rows", "smooth", "Kahan", "decays", "Gaussian kernel", "plateaus",
+    "close columns",
 ]  # fmt: skip
 _WIDE = st.tuples(st.integers(1, 18), st.integers(100, 1500))
 _SMALL = st.tuples(st.integers(1, 30), st.integers(1, 30))
 matrix_shapes = _SMALL | _WIDE
+long_shapes = st.tuples(st.integers(1000, 20_000), st.integers(1, 8))
 tensor_shapes = st.lists(st.integers(1, 9), min_size=1, max_size=4).map(tuple)
 
 
@@ -132,5 +144,7 @@ def targets(draw, largest):
 def constraints(draw, n, k):
     """Forced and excluded columns that leave k to choose."""
     order = np.random.default_rng(draw(seeds)).permutation(n)
+    if draw(st.booleans()):  # neighbours, which are close in smooth data
+        order = np.roll(np.arange(n), order[0])
     forced, barred = draw(st.integers(0, min(k, 3))), draw(st.integers(0, n - k))
     return order[:forced], order[n - barred :]

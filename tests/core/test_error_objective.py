@@ -3,9 +3,22 @@ import itertools
 import numpy as np
 import pytest
 import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
 
-from oracles import assert_certified, graded, lapack_pivots, projection_error, random, residual
+from oracles import (
+    assert_certified,
+    decays,
+    eps,
+    gaussian_kernel,
+    graded,
+    lapack_pivots,
+    projection_error,
+    random,
+    residual,
+)
 from seqrcs import select_columns
+from strategies import cases, constraints, embeddings, seeds
 
 
 def greedy_by_trial(A, k):
@@ -33,6 +46,40 @@ def test_close_to_the_best_subset():
         best = min(projection_error(A, list(c)) for c in itertools.combinations(range(12), 3))
         ratios.append(select_columns(A, 3, objective="error").certificate.residual / best)
     assert np.mean(ratios) < 1.03
+
+
+@pytest.mark.parametrize(
+    ("A", "k"),
+    [
+        (decays(200, 200), 7),
+        (decays(200, 200).astype(np.float32), 5),
+        (gaussian_kernel(40, 20_000, 0.2), 20),
+        (gaussian_kernel(300, 300, 0.05), 40),
+        (scipy.linalg.hilbert(300), 12),
+    ],
+)
+def test_smooth_kernels_come_close_to_the_svd(A, k):
+    sigma = scipy.linalg.svdvals(A.astype(float))
+    error = projection_error(A, select_columns(A, k, objective="error", rng=0).indices)
+    assert error < projection_error(A, select_columns(A, k, rng=0).indices)
+    assert error < 1.25 * np.linalg.norm(sigma[k:]) / np.linalg.norm(sigma)
+
+
+@pytest.mark.filterwarnings("ignore:could not reach")
+@given(cases(), st.data(), embeddings, st.sampled_from([None, 0.1, 1e-4]), seeds)
+def test_it_never_loses_to_the_default(case, data, embedding, rtol, seed):
+    A = case.clean
+    k = data.draw(st.integers(1, min(A.shape)))
+    include, exclude = data.draw(constraints(A.shape[1], k))
+    options = {"include": include, "exclude": exclude, "embedding": embedding, "rng": seed}
+    by_error, by_volume = (
+        np.linalg.norm(residual(A, selection.independent))
+        for selection in (
+            case.run(select_columns, k, rtol=rtol, objective=objective, **options)
+            for objective in ("error", "volume")
+        )
+    )
+    assert by_error <= by_volume * (1 + eps(A) ** 0.5)
 
 
 def test_an_outlier_is_passed_over():

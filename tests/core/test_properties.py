@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from hypothesis import assume, given
+from hypothesis import given
 from hypothesis import strategies as st
 
 from oracles import (
@@ -21,7 +21,21 @@ from oracles import (
 )
 from seqrcs import select_columns
 from seqrcs.core import certify, leverage_scores, qrcp, se_qrcs, srrqr
-from strategies import bounds, cases, constraints, embeddings, objectives, seeds, targets
+from strategies import (
+    bounds,
+    cases,
+    constraints,
+    embeddings,
+    long_shapes,
+    matrix_shapes,
+    objectives,
+    seeds,
+    targets,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore:could not reach rtol")
+
+shapes = matrix_shapes | long_shapes
 
 
 def select(case, function, **options):
@@ -64,7 +78,7 @@ def assert_certificate_holds(A, indices, certificate, n_forced=0, excluded=()):
         assert np.all(tail <= rho * sigma[k:] + noise)
 
 
-@given(cases(), st.data(), bounds, objectives, embeddings, st.booleans(), seeds)
+@given(cases(shapes), st.data(), bounds, objectives, embeddings, st.booleans(), seeds)
 def test_selections(case, data, f, objective, embedding, certified, seed):
     A, target = case.clean, data.draw(targets(min(case.clean.shape)))
     options = {"f": f, "objective": objective, "embedding": embedding, "certify": certified}
@@ -72,14 +86,14 @@ def test_selections(case, data, f, objective, embedding, certified, seed):
     assert_stops_where_asked(A, result.indices, result.rank, target)
     assert (result.certificate is not None) == certified
     if certified:
-        independent = result.indices[: result.rank]
+        independent = result.independent
         assert_certificate_holds(A, independent, result.certificate)
         if objective == "volume":
             assert warned == (result.certificate.f > f)
             assert result.certificate.f <= max(f, 1 + score_tolerance(A, independent))
 
 
-@given(cases(), st.data(), bounds, objectives, embeddings, seeds)
+@given(cases(shapes), st.data(), bounds, objectives, embeddings, seeds)
 def test_constrained_selections(case, data, f, objective, embedding, seed):
     A = case.clean
     k = data.draw(st.integers(1, min(A.shape)))
@@ -91,11 +105,11 @@ def test_constrained_selections(case, data, f, objective, embedding, seed):
     assert indices[: len(include)].tolist() == include.tolist()
     if objective == "volume":
         assert warned == (result.certificate.f > f)
-    if result.rank == k:
-        assert_certificate_holds(A, indices, result.certificate, len(include), exclude)
+    n_forced = np.isin(result.independent, include).sum()
+    assert_certificate_holds(A, result.independent, result.certificate, n_forced, exclude)
 
 
-@given(cases(), st.data(), st.sampled_from([se_qrcs, srrqr, qrcp]), seeds)
+@given(cases(shapes), st.data(), st.sampled_from([se_qrcs, srrqr, qrcp]), seeds)
 def test_factorisations(case, data, factor, seed):
     A, target = case.clean, data.draw(targets(min(case.clean.shape)))
     options = {}
@@ -121,7 +135,7 @@ def test_factorisations(case, data, factor, seed):
         assert_certificate_holds(A, perm[: result.rank], result.certificate)
 
 
-@given(cases(), st.data(), seeds)
+@given(cases(shapes), st.data(), seeds)
 def test_audits(case, data, seed):
     A = case.clean
     indices = np.random.default_rng(seed).permutation(A.shape[1])
@@ -141,10 +155,12 @@ def test_leverage_scores(case, approximate, seed):
     A, scores = case.clean, case.run(leverage_scores, approximate=approximate, rng=seed)
     assert np.all((scores >= 0) & (scores <= 1))
     _, sigma, Vh = np.linalg.svd(double(A), full_matrices=False)
-    kept = sigma > eps(A) ** 0.5 * sigma[0]
-    assume(np.all(sigma[~kept] <= 1e-30) and A.any())  # or the rank is a matter of opinion
-    exact = np.linalg.norm(Vh[kept], axis=0) ** 2
-    np.testing.assert_allclose(scores, exact, rtol=2 * approximate, atol=30 * eps(A) ** 0.5)
+    # Directions below half the digits may count or not, as the rows are equilibrated first.
+    certain = np.linalg.norm(Vh[sigma > eps(A) ** 0.5 * sigma[0]], axis=0) ** 2
+    slack = 30 * eps(A) ** 0.5
+    assert approximate or np.all(scores >= certain - slack)
+    if not np.any((sigma > 1e-30) & (sigma <= eps(A) ** 0.5 * sigma[0])):
+        np.testing.assert_allclose(scores, certain, rtol=2 * approximate, atol=slack)
 
 
 @given(cases(), embeddings.filter(bool), seeds)

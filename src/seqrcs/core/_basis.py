@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from ._blocks import abs2, squared_norms
-from ._rules import noise_floor
+from ._blas import solve_triangular_in_place
+from ._blocks import abs2, adjoint, deflate, multiply, squared_norms
+from ._noise import eps, noise_floor
 from ._types import Array, Indices
+
+_SHORT = 64  # sums of this many rows lose too little to matter
 
 
 @cache
 def _lapack(dtype: np.dtype[Any]) -> Any:
-    return get_lapack_funcs(("geqrf", "orgqr", "trtri"), dtype=dtype)
+    return get_lapack_funcs(("geqrf", "orgqr", "trtri", "potrf"), dtype=dtype)
 
 
 def householder_qr(columns: Array, width: int | None = None) -> tuple[Array, Array]:
@@ -24,38 +27,74 @@ def householder_qr(columns: Array, width: int | None = None) -> tuple[Array, Arr
     width = k if width is None else width
     if k == 0:
         return np.eye(d, width, dtype=columns.dtype), np.empty((0, 0), columns.dtype)
-    geqrf, orgqr, _ = _lapack(columns.dtype)
+    geqrf, orgqr, _, _ = _lapack(columns.dtype)
     Q = np.zeros((d, width), columns.dtype, order="F")
     Q[:, :k] = columns
     packed, tau, _, _ = geqrf(Q[:, :k], lwork=64 * k, overwrite_a=True)
     R = np.triu(packed[:k])
+    if width == k and d > max(2 * k, _SHORT) and (factors := _by_substitution(columns, R)):
+        return factors
     if not np.shares_memory(packed, Q):
         Q[:, :k] = packed
     return orgqr(Q, tau, lwork=64 * width, overwrite_a=True)[0], R
 
 
-def independent_columns(columns: Array, floors: Array | float) -> Indices:
-    """Return the positions of the columns that are further than their floor from earlier ones."""
-    d, count = columns.shape
-    Qt = np.empty((min(d, count), d), columns.dtype)
+def _by_substitution(columns: Array, R: Array) -> tuple[Array, Array] | None:
+    """Return factors with the columns' span to rounding, given a rough R; None if R is singular.
+
+    The errors of the reflectors' long sums tilt their Q out of that span. Substitution works row
+    by row and cannot, and Cholesky's method then restores the orthogonality.
+    """
+    Q, triangle, identity = np.array(columns, order="F"), R, np.eye(len(R))
+    with np.errstate(all="ignore"):
+        solve_triangular_in_place(R.T, Q.T, lower=True)
+        for _ in range(3):
+            gram = multiply(adjoint(Q), Q)
+            triangle, failed = _lapack(Q.dtype)[3](gram)
+            if failed or not np.abs(triangle).max() < 4:  # or the substitution has cancelled
+                break
+            solve_triangular_in_place(triangle.T, Q.T, lower=True)
+            R = triangle @ R
+            if np.linalg.norm(gram - identity) < 0.5:
+                return Q, np.triu(R)
+    return None
+
+
+def independent_positions(columns: Array, longest: float = 0, magnified: bool = True) -> Indices:
+    """Return the positions of the columns that differ from the earlier ones by more than noise.
+
+    A column is uncertain in proportion to its own length, or to `longest` if that is more. Its
+    combination of the earlier ones is uncertain in proportion to the length of the terms, which
+    counts too if `magnified`.
+    """
+    (d, count), info = columns.shape, np.finfo(columns.dtype)
+    size, lengths = min(d, count), np.sqrt(squared_norms(columns))
+    Qt, inverse = np.empty((size, d), columns.dtype), np.zeros((size, size), columns.dtype)
+    smallest = 1e-3 * math.sqrt(info.tiny) / info.eps
     kept: list[int] = []
-    for position, floor in enumerate(np.broadcast_to(floors, count)):
-        z, basis = columns[:, position], Qt[: len(kept)]
+    for position, own in enumerate(lengths):
+        rank, z = len(kept), columns[:, position, None].copy()
+        Q, coordinates = Qt[:rank].T, np.zeros((rank, 1), columns.dtype)
         for _ in range(2):
-            z = z - (basis @ z.conj()).conj() @ basis
-        length = np.linalg.norm(z)
-        if length > floor and len(kept) < d:
-            Qt[len(kept)] = z / length
+            coordinates += (step := multiply(adjoint(z), Q).conj().T)
+            deflate(z, Q, step)
+        length = math.sqrt(squared_norms(z)[0])
+        terms = inverse[:rank, :rank] @ coordinates[:, 0]  # R^-1 is kept for unit columns
+        floor = noise_floor(rank, columns.dtype) * max(longest, own, float(np.linalg.norm(terms)))
+        if length > max(floor, smallest) and rank < d:
+            Qt[rank] = z[:, 0] / length
+            if magnified:
+                inverse[:rank, rank], inverse[rank, rank] = -terms / length, own / length
             kept.append(position)
     return np.array(kept, dtype=np.intp)
 
 
-def self_independent_columns(columns: Array) -> Indices:
-    """Like `independent_columns`, judging each column against its own length."""
-    lengths = np.sqrt(squared_norms(columns))
-    smallest = math.sqrt(np.finfo(columns.dtype).tiny) / np.finfo(columns.dtype).eps
-    floors = np.maximum(noise_floor(len(columns), columns.dtype) * lengths, smallest * 1e-3)
-    return independent_columns(columns, floors)
+self_independent_columns = independent_positions
+
+
+def independent_columns(columns: Array, _: Array) -> Indices:
+    """Return `independent_positions`."""
+    return independent_positions(columns)
 
 
 class Basis:
@@ -93,6 +132,21 @@ class Basis:
         return math.sqrt(self.omega2[first:].max(initial=0))
 
     def score_noise(self, longest: float, first: int = 0) -> float:
-        """Estimate the rounding error of a score: a_j is uncertain by eps * |a_j|."""
-        eps = float(np.finfo(self.R.dtype).eps)
-        return eps * (8 + math.sqrt(len(self.Q)) * self.omega_max(first) * longest)
+        """Estimate the rounding error of a score, from that of a column."""
+        uncertainty = noise_floor(self.rank, self.R.dtype) * longest
+        return 8 * eps(self.R.dtype) + uncertainty * self.omega_max(first)
+
+    def noise_over_distance(self) -> float:
+        """Return the largest ratio of a column's rounding noise to its distance from the others."""
+        ratios = np.sqrt(self.omega2, dtype=np.float64) * np.sqrt(squared_norms(self.R))
+        return noise_floor(self.rank, self.R.dtype) * float(ratios.max(initial=0))
+
+    def forced_noise(self, coefficients: Array) -> Array:
+        """Return the squared noise in combinations with these coefficients of the first columns.
+
+        Close forced columns need large coefficients, which magnify their rounding errors. Swaps
+        keep the other coefficients small enough for `noise_floor` to cover them.
+        """
+        lengths = np.sqrt(squared_norms(self.R[:, : len(coefficients)]))
+        errors = noise_floor(self.rank, self.R.dtype) * lengths
+        return squared_norms(coefficients * errors[:, None])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from ._noise import PIECE, reprojection_limit
 from ._types import Array, Block, Indices
 
 
@@ -32,6 +33,11 @@ def abs2(values: Any) -> Array:
 def ranges(length: int, step: int) -> Iterator[slice]:
     """Cut ``range(length)`` into slices of `step`."""
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def count_leading(flags: Array) -> int:
+    """Return how many flags are set before the first that is not."""
+    return len(flags) if flags.all() else int(flags.argmin())
 
 
 def within(sorted_indices: Indices, start: int, width: int) -> Indices:
@@ -66,6 +72,23 @@ def flatten(block: Array) -> tuple[Array, int, bool]:
     return as_strided(lines, (extent,), (block.itemsize,), writeable=False), leading, by_row
 
 
+def _in_pieces(matrix: Array, rows: int) -> tuple[Array, Array]:
+    """Return a view of a matrix as a stack of pieces with so many rows, and the rows left over."""
+    count = len(matrix) // rows
+    shape, strides = (count, rows, matrix.shape[1]), (rows * matrix.strides[0], *matrix.strides)
+    return as_strided(matrix, shape, strides, writeable=False), matrix[count * rows :]
+
+
+def _sum_in_pairs(terms: Array) -> Array:
+    """Sum over the first axis, overwriting `terms`, with an error that grows as its logarithm."""
+    count = len(terms)
+    while count > 1:
+        half = count // 2
+        terms[:half] += terms[count - half : count]
+        count -= half
+    return terms[0].copy()
+
+
 def squared_norms(block: Block) -> Array:
     """Return the squared norm of each column."""
     if not is_dense(block):
@@ -74,7 +97,11 @@ def squared_norms(block: Block) -> Array:
             sums = np.bincount(owners, abs2(block.data), block.shape[1])
             return sums.astype(real_dtype(block.dtype))
     if block.dtype.kind != "c":
-        return np.einsum("ij,ij->j", block, block)
+        if len(block) <= PIECE // 4:  # einsum keeps fewer running sums than BLAS
+            return np.einsum("ij,ij->j", block, block)
+        pieces, rest = _in_pieces(block, PIECE // 4)
+        with np.errstate(over="ignore"):
+            return _sum_in_pairs(np.einsum("pij,pij->pj", pieces, pieces)) + squared_norms(rest)
     if block.strides[0] == block.itemsize:
         return squared_norms(block.T.view(real_dtype(block.dtype)).T)
     with np.errstate(over="ignore"):
@@ -85,10 +112,26 @@ def squared_norms(block: Block) -> Array:
 
 
 def multiply(left: Array, block: Block) -> Array:
-    """Return ``left @ block`` as a dense array in C order."""
-    if is_dense(block):
+    """Return ``left @ block`` as a dense array in C order, however long the sums are."""
+    (rows, length), width = left.shape, block.shape[1]
+    if not is_dense(block):
+        dtype = np.result_type(left, block.dtype)
+        wide = dtype if length <= PIECE // 4 else np.result_type(dtype, np.float64)
+        product = block.T.astype(wide, copy=False) @ left.T.astype(wide, copy=False)
+        return np.ascontiguousarray(product.T, dtype)
+    if length <= PIECE:
         return left @ block
-    return np.ascontiguousarray((block.T @ left.T).T)
+    count = length // PIECE
+    if count > 1 and count * rows * width > 2**18:  # too many partial products to hold at once
+        half = count // 2 * PIECE
+        product = multiply(left[:, :half], block[:half])
+        product += multiply(left[:, half:], block[half:])
+        return product
+    (lefts, left_rest), (pieces, rest) = _in_pieces(left.T, PIECE), _in_pieces(block, PIECE)
+    product = _sum_in_pairs(lefts.transpose(0, 2, 1) @ pieces)
+    if len(rest):
+        product += left_rest.T @ rest
+    return product
 
 
 def gather(block: Block, indices: Indices) -> Array:
@@ -106,14 +149,33 @@ def gather(block: Block, indices: Indices) -> Array:
     return block[:, indices]
 
 
-def residual_norms(Q: Array, block: Block, indices: Indices) -> Array:
-    """Return the squared distances of some columns from the span of Q, without cancellation."""
+def residual_norms(
+    Q: Array, block: Block, indices: Indices, coordinates: Array | None = None
+) -> Array:
+    """Return the squared distances of some columns from the span of Q, without cancellation.
+
+    If the block's `coordinates` in Q are known, they are used, and corrected in place.
+    """
     out = np.empty(len(indices), real_dtype(Q.dtype))
     Qh = adjoint(Q)
     for part in ranges(len(indices), chunk_width(len(Q))):
         columns = gather(block, indices[part])
-        out[part] = squared_norms(deflate(columns, Q, Qh @ columns))
+        own = multiply(Qh, columns) if coordinates is None else gather(coordinates, indices[part])
+        norms = squared_norms(deflate(columns, Q, own))
+        if (norms < reprojection_limit(Q.dtype) * squared_norms(own)).any():
+            remainder = multiply(Qh, columns)
+            norms = np.maximum(norms - squared_norms(remainder), 0)
+            if coordinates is not None:
+                coordinates[:, indices[part]] += remainder
+        out[part] = norms
     return out
+
+
+def project_out(columns: Array, Q: Array) -> Array:
+    """Remove the span of Q from `columns` in place; twice, as rounding leaves a part of it."""
+    for _ in range(2 if Q.shape[1] else 0):
+        deflate(columns, Q, multiply(adjoint(Q), columns))
+    return columns
 
 
 def deflate(columns: Array, Q: Array, coordinates: Array) -> Array:

@@ -34,14 +34,20 @@ def leader_count(n: int, k: int) -> int:
     return max(min(sketch_size(n, k) // 2, n // 16), 1)
 
 
-def default_sketch_size(d: int, n: int, k: int, objective: str, is_sparse: bool) -> int | None:
+def default_sketch_size(d: int, n: int, k: int, is_sparse: bool) -> int | None:
     """Return the sketch's size, or None unless sketch and candidates are much smaller than A."""
     size = sketch_size(n, k)
-    if objective == "error":
-        # Here the sketch stands in for A A^H, whose terms it has to resolve to a few per cent.
-        size = max(size, min(2048, max(n // 8, 16 * k)))
-        pays = n > max(2 * size, 80 * k)
-    else:
-        is_large = n * k >= _BREAK_EVEN_WORK or (k > 0 and d * n >= _LARGE_ENTRIES)
-        pays = is_large and n >= 4 * d and n >= 12 * size
-    return size if pays and not (is_sparse and d * size > _LARGEST_SKETCH_OF_SPARSE) else None
+    is_large = n * k >= _BREAK_EVEN_WORK or (k > 0 and d * n >= _LARGE_ENTRIES)
+    return (
+        size if is_large and n >= 4 * d and n >= 12 * size and _fits(d, size, is_sparse) else None
+    )
+
+
+def stand_in_size(d: int, n: int, k: int, is_sparse: bool) -> int | None:
+    """Return the size of a sketch that resolves A A^H to a few per cent, or None to use A."""
+    size = max(sketch_size(n, k), min(2048, max(n // 8, 16 * k)))
+    return size if n > max(2 * size, 80 * k) and _fits(d, size, is_sparse) else None
+
+
+def _fits(d: int, size: int, is_sparse: bool) -> bool:
+    return not is_sparse or d * size <= _LARGEST_SKETCH_OF_SPARSE

@@ -9,14 +9,14 @@ import scipy.linalg
 from ._arguments import check_count, check_f, check_rng, check_target
 from ._arrays import reject_out_of_core, unwrap
 from ._basis import householder_qr
-from ._blocks import adjoint
+from ._blocks import adjoint, count_leading, project_out
 from ._embeddings import Embedding, check_embedding
 from ._memory import require_memory
+from ._noise import eps, noise_floor
 from ._results import PivotedQR, read_only
-from ._rules import noise_floor
-from ._se_qrcs import Request, choose
+from ._se_qrcs import Request, choose, warn_of_missed_tolerance
 from ._sources import ColumnSource, as_source, rescale
-from ._survey import survey
+from ._survey import Survey, survey
 from ._threads import one_threaded_level
 from ._types import Array, Indices, Matrix, Seed
 
@@ -131,9 +131,24 @@ def _factor_with_lapack(source: ColumnSource) -> PivotedQR:
     Q, R, perm = scipy.linalg.qr(
         surveyed.source.take(np.arange(n)), True, mode="economic", pivoting=True, check_finite=False
     )
-    rank = np.count_nonzero(np.abs(R.diagonal()) > noise_floor(d, R.dtype) * surveyed.longest)
+    rank = _rank_from_pivots(surveyed, perm, np.abs(R.diagonal()))
     R, perm = rescale(R, -surveyed.exponent), read_only(perm.astype(np.intp))
-    return PivotedQR(Q, R, perm, int(rank), None, n, source.ledger.passes)
+    return PivotedQR(Q, R, perm, rank, None, n, source.ledger.passes)
+
+
+def _rank_from_pivots(surveyed: Survey, perm: Indices, pivots: Array) -> int:
+    """Count the pivots above the noise. Those that LAPACK's long sums could make are remeasured."""
+    source = surveyed.source
+    floors = noise_floor(np.arange(len(pivots)), source.dtype) * surveyed.longest
+    doubt = source.shape[0] / 8 * eps(source.dtype) * surveyed.longest
+    certain, possible = count_leading(pivots > floors + doubt), count_leading(pivots > floors)
+    if certain == possible:
+        return certain
+    Q = householder_qr(source.take(perm[:certain]))[0]
+    R = scipy.linalg.qr(
+        project_out(source.take(perm[certain:possible]), Q), mode="r", pivoting=True
+    )[0]
+    return certain + count_leading(np.abs(R.diagonal()) > floors[certain:possible])
 
 
 def _factor(source: ColumnSource, request: Request, rng: np.random.Generator) -> PivotedQR:
@@ -142,6 +157,7 @@ def _factor(source: ColumnSource, request: Request, rng: np.random.Generator) ->
     if request.rtol is None and not source.is_lazy:
         require_memory("R", (request.k or 0, n), source.dtype, "call select_columns or lower k")
     outcome = choose(source, request, rng)
+    warn_of_missed_tolerance(outcome, request)
     Q, R11 = householder_qr(outcome.columns())
     R11 = rescale(R11, -outcome.surveyed.exponent)
     perm, vacated = pivots_first(outcome.indices, n)

@@ -8,7 +8,16 @@ bounds up to date with one BLAS-3 pass (compare Armstrong and Damle's CCEQR).
 import numpy as np
 import scipy.linalg
 
-from ._blocks import deflate, multiply, ranges, residual_norms, squared_norms
+from ._blocks import (
+    count_leading,
+    deflate,
+    multiply,
+    project_out,
+    ranges,
+    residual_norms,
+    squared_norms,
+)
+from ._noise import SUM_ERROR, eps
 from ._pivot_kernels import pivot_among
 from ._rules import Rules
 from ._sources import ColumnSource
@@ -22,26 +31,26 @@ def greedy_pivots(
 ) -> Indices:
     """Extend `start`, whose span has the orthonormal basis Q, by greedy pivots."""
     d, n = source.shape
-    rank, floor = len(start), rules.threshold**2
+    rank = len(start)
     if rank >= rules.limit:
         return start
-    chosen = [start]
+    chosen, floors = [start], rules.threshold(np.arange(rules.limit + 1), source.dtype) ** 2
     Qt = np.empty((0, d), source.dtype) if Q is None else np.ascontiguousarray(Q.T)
-    bounds = _Bounds(source, np.concatenate([start, rules.excluded]), floor)
+    bounds = _Bounds(source, np.concatenate([start, rules.excluded]), floors[rank])
     bounds.downdate(Qt)
     taken = 8  # pivots in a typical round; a falling spectrum allows fewer
     while rank < rules.limit:
         if rank > max(128, n // 8) and rules.limit > 1.5 * rank and not source.out_of_core:
             chosen.append(_finish_with_lapack(source, Qt[:rank], bounds.live(), rules))
             break
-        bounds.refresh(Qt[:rank])
+        bounds.refresh(Qt[:rank], floors[rank])
         count = n if d * n * max(taken, 1) <= _ROUND_COST else _contender_count(n, rank)
         contenders, rival = bounds.leading(count)
         if not len(contenders):
             break
         columns = source.take(contenders)
         if rank:
-            deflate(columns, Qt[:rank].T, Qt[:rank].conj() @ columns)
+            deflate(columns, Qt[:rank].T, multiply(Qt[:rank].conj(), columns))
         Z = np.ascontiguousarray(columns.T)
         norms = squared_norms(Z.T)
         bounds.set_exact(contenders, norms)
@@ -50,10 +59,10 @@ def greedy_pivots(
             spare = min(rules.limit, max(room, 2 * len(Qt))) - rank
             Qt = np.concatenate([Qt[:rank], np.empty((spare, d), source.dtype)])
         picks = np.empty(room - rank, np.intp)
-        taken = pivot_among(Z, norms, Qt[:room], rank, floor, rival, picks)
+        taken = pivot_among(Z, norms, Qt[:room], rank, floors, rival, picks)
         chosen.append(contenders[picks[:taken]])
-        bounds.retire(contenders[norms <= floor])
         rank += taken
+        bounds.retire(contenders[norms <= floors[rank]])
         if rank < rules.limit and len(bounds.live()):
             bounds.downdate(Qt[rank - taken : rank])
     return np.concatenate(chosen)
@@ -68,14 +77,13 @@ def _finish_with_lapack(source: ColumnSource, Qt: Array, live: Indices, rules: R
     """Pivot on the explicit residual. With so many columns chosen, it is not much larger than Q."""
     if not len(live):
         return live
-    columns = source.take(live)
-    for _ in range(2):
-        deflate(columns, Qt.T, Qt.conj() @ columns)
+    columns = project_out(source.take(live), Qt.T)
     (packed, _), _, order = scipy.linalg.qr(
         columns, overwrite_a=True, mode="raw", pivoting=True, check_finite=False
     )
-    above = np.abs(packed.diagonal()[: rules.limit - len(Qt)]) > rules.threshold
-    return live[order[: len(above) if above.all() else above.argmin()]]
+    pivots = np.abs(packed.diagonal()[: rules.limit - len(Qt)])
+    above = pivots > rules.threshold(len(Qt) + np.arange(len(pivots)), source.dtype)
+    return live[order[: count_leading(above)]]
 
 
 class _Bounds:
@@ -83,7 +91,7 @@ class _Bounds:
 
     def __init__(self, source: ColumnSource, unavailable: Indices, floor: float) -> None:
         self._source, self._floor = source, floor
-        self._eps = float(np.finfo(source.dtype).eps)
+        self._eps = eps(source.dtype)
         parts = source.collect("column norms", lambda _, block: squared_norms(block))
         self._original = np.concatenate([np.empty(0), *parts])
         self._last_exact = self._original.copy()
@@ -113,12 +121,13 @@ class _Bounds:
 
         self._current -= np.concatenate(self._source.collect("update norms", captured))
 
-    def refresh(self, Qt: Array) -> None:
+    def refresh(self, Qt: Array, floor: float) -> None:
         """Recompute the norms whose error has become a visible part of the next pivot."""
+        self._floor = floor
         best = max(float(self._current.max(initial=0)), self._floor)
         # A downdate errs by eps * |a_j| * (the last exact residual), and a recomputed square by
         # eps * |a_j| * (the present one): recomputing helps only after a substantial fall.
-        visible = best * self._eps**-0.75
+        visible = best * min(self._eps**-0.75, 0.1 / (SUM_ERROR * self._eps))
         if self._longest2 <= visible:
             return
         doubtful = np.sqrt(self._original * self._last_exact) > visible

@@ -125,7 +125,7 @@ class SparseOperator(Operator):
             with np.errstate(all="ignore"):  # the norms report non-finite input
                 sketch.buffer("columns")[product.row, product.col] += product.data
             return squared_norms(block)
-        norms = np.zeros(width, values.dtype)
+        norms = np.zeros(width)
         a, ld, by_row = flatten(block)
         pattern = (starts.astype(np.uint64), buckets.astype(np.uint64), values)
         if by_row:
@@ -216,7 +216,7 @@ class CyclicOperator(SparseOperator):
         d, width = block.shape
         signs = _signs(self.seed, start, start + width, real_dtype(block.dtype))
         signs[skipped] = 0
-        norms = np.zeros(width, signs.dtype)
+        norms = np.zeros(width)
         a, ld, by_row = flatten(block)
         if by_row:  # the prefetcher needs a few pages of each row
             runs = self._runs(start, start + width, 2**14 // block.itemsize)

@@ -3,61 +3,65 @@
 import numpy as np
 
 from ._jit import kernel
+from ._noise import PIECE
 from ._types import Array, Indices
 
 
 @kernel
+def _remove(Z: Array, j: int, Qt: Array, direction: int) -> float:
+    """Project one row of Qt out of a row of Z, and return the squared length that is left."""
+    d, step, zero = np.uint64(Z.shape[1]), np.uint64(PIECE), Z.dtype.type(0)
+    total, length = zero * 0.0, 0.0  # double precision, across the pieces of each sum
+    for first in range(np.uint64(0), d, step):
+        part = zero
+        for i in range(first, min(first + step, d)):
+            part += Qt[direction, i].conjugate() * Z[j, i]
+        total += part
+    dot = Z.dtype.type(total)
+    for first in range(np.uint64(0), d, step):
+        squares = zero.real
+        for i in range(first, min(first + step, d)):
+            x = Z[j, i] - dot * Qt[direction, i]
+            Z[j, i] = x
+            squares += (x * x.conjugate()).real
+        length += squares
+    return length
+
+
+@kernel
 def pivot_among(
-    Z: Array, norms: Array, Qt: Array, rank: int, floor: float, rival: float, picks: Indices
+    Z: Array, norms: Array, Qt: Array, rank: int, floors: Array, rival: float, picks: Indices
 ) -> int:
     """Run pivoted Gram-Schmidt on the rows of Z, and return how many pivots it took.
 
     Z holds residuals and `norms` their squared lengths, which are recomputed at every step and
     never downdated. New directions go into ``Qt[rank:]`` until that is full, or the best squared
-    length is at most `floor`, or it is below `rival`, the best that any column outside Z can have.
-    Rows found to be in the span get a norm of -1.
+    length is at most ``floors[rank]``, or it is below `rival`, the best that any column outside Z
+    can have. Rows that are taken get a norm of -1.
     """
     m, d = Z.shape
     count = 0
     while rank + count < len(Qt):
-        best = 0
+        best, floor = 0, floors[rank + count]
         for j in range(m):
             if norms[j] > norms[best]:
                 best = j
         if norms[best] <= floor or (count > 0 and norms[best] < rival):
             break
-        z, length = Z[best], norms[best]
-        # Rounding leaves part of z in the span; projecting twice removes it.
-        for _ in range(2):
-            for previous in range(rank + count):
-                q, dot = Qt[previous], Z.dtype.type(0)
-                for i in range(d):
-                    dot += q[i].conjugate() * z[i]
-                for i in range(d):
-                    z[i] -= dot * q[i]
-            before, length = length, norms.dtype.type(0)
-            for i in range(d):
-                length += (z[i] * z[i].conjugate()).real
-            if 2 * length > before:
-                break
-        norms[best] = -1
-        if length <= floor:
+        # Rounding leaves part of the row in the span. If that made it long, it competes again.
+        claimed = norms[best]
+        for previous in range(rank + count):
+            norms[best] = _remove(Z, best, Qt, previous)
+        if norms[best] <= floor or norms[best] < 0.99 * claimed:
             continue
-        q, scale = Qt[rank + count], norms.dtype.type(1) / np.sqrt(length)
+        scale = norms.dtype.type(1) / np.sqrt(norms[best])
         for i in range(d):
-            q[i] = z[i] * scale
-        picks[count] = best
-        count += 1
+            Qt[rank + count, i] = Z[best, i] * scale
+        norms[best], picks[count] = -1, best
         for j in range(m):
             if norms[j] > floor and norms[j] >= rival:  # the others cannot win in this round
-                z, dot, length = Z[j], Z.dtype.type(0), norms.dtype.type(0)
-                for i in range(d):
-                    dot += q[i].conjugate() * z[i]
-                for i in range(d):
-                    x = z[i] - dot * q[i]
-                    z[i] = x
-                    length += (x * x.conjugate()).real
-                norms[j] = length
+                norms[j] = _remove(Z, j, Qt, rank + count)
+        count += 1
     return count
 
 

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ._blocks import adjoint, chunk_width, is_dense, ranges
+from ._blocks import adjoint, chunk_width, is_dense, ranges, real_dtype
 from ._memory import require_memory
-from ._rules import noise_floor
-from ._sources import Blocks, ColumnSource
+from ._noise import eps, noise_floor
+from ._sources import Blocks, ColumnSource, DenseSource
 from ._survey import is_safe_scale, normalised
 from ._types import Array
+
+_LEAF = 128  # rows in one QR factorisation; its sums lose at most a sixteenth as many eps
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +33,21 @@ class RowFactor:
         balanced = self.factor / peaks[:, None]
         if not balanced.any():
             return np.empty((0, len(balanced)), balanced.dtype)
-        U, sigma, _ = scipy.linalg.svd(balanced, full_matrices=False, check_finite=False)
-        rank = np.count_nonzero(sigma > noise_floor(len(U), U.dtype) * sigma[0])
+        U, sigma, rank = singular_pairs(balanced)
         return adjoint(U[:, :rank]) / sigma[:rank, None] / peaks
+
+
+def singular_pairs(factor: Array) -> tuple[Array, Array, int]:
+    """Return a row factor's left singular vectors and values, and how many exceed the noise."""
+    if not factor.size:
+        return factor[:, :0], np.zeros(0, real_dtype(factor.dtype)), 0
+    U, sigma, _ = scipy.linalg.svd(factor, full_matrices=False, check_finite=False)
+    floor = (noise_floor(len(sigma), sigma.dtype) + _LEAF / 16 * eps(np.float64)) * sigma[0]
+    measured, doubt = sigma, len(factor) / 8 * eps(sigma.dtype) * sigma[0]
+    if len(factor) > 2 * len(sigma) and np.any((floor < sigma) & (sigma < floor + doubt)):
+        # LAPACK's long sums could have made these values.
+        measured = scipy.linalg.svdvals(_triangular_factor(DenseSource(factor.T)))
+    return U, sigma, int(np.count_nonzero(measured > floor))
 
 
 def row_factor(source: ColumnSource, digits: float = 0.75) -> RowFactor:
@@ -81,18 +95,31 @@ def _gram(source: ColumnSource) -> Array:
 
 
 def _triangular_factor(source: ColumnSource) -> Array:
-    """Return R of the QR factorisation of A^T, a chunk at a time."""
-    d, dtype = source.shape[0], source.dtype
+    """Return R of the QR factorisation of A^T, in double precision.
 
-    def merge(top: Array, bottom: Array) -> Array:
-        return np.asarray(np.linalg.qr(np.vstack([top, bottom]), mode="r"))
+    Short pieces merge as a balanced tree. In a chain, the first would be rounded once for each
+    of the others.
+    """
+    d, dtype = source.shape[0], source.dtype
+    wide, leaf = np.result_type(dtype, np.float64), max(_LEAF, 8 * d)
+
+    def factor(*parts: Array) -> Array:
+        rows = np.concatenate(parts, dtype=wide)
+        while len(rows) > leaf:
+            whole = len(rows) // leaf * leaf
+            triangles = np.asarray(np.linalg.qr(rows[:whole].reshape(-1, leaf, d), mode="r"))
+            rows = np.concatenate([triangles.reshape(-1, d), rows[whole:]])
+        return np.asarray(np.linalg.qr(rows, mode="r"))
 
     def visit(blocks: Blocks) -> Array:
-        R = np.empty((0, d), dtype)
+        stack, count = [np.empty((0, d), wide)], 0
         for _, block in blocks:
-            for part in ranges(block.shape[1], max(chunk_width(d), 4 * d)):
-                chunk = block[:, part]
-                R = merge(R, (chunk if is_dense(block) else chunk.toarray()).T)
-        return R
+            for part in ranges(block.shape[1], max(2**17 // (d * leaf), 1) * leaf):
+                chunk, count = block[:, part], count + 1
+                R = factor((chunk if is_dense(block) else chunk.toarray()).T)
+                for _ in range((count & -count).bit_length() - 1):
+                    R = factor(stack.pop(), R)
+                stack.append(R)
+        return factor(*stack)
 
-    return source.fold("orthogonalise", visit, merge)
+    return source.fold("orthogonalise", visit, factor).astype(dtype)

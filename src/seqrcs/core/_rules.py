@@ -6,16 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ._noise import noise_floor as noise_floor
 from ._types import NO_INDICES, Indices
-
-
-def noise_floor(rows: int, dtype: Any) -> float:
-    """Return the residual, relative to the longest column, below which a column is rounding noise.
-
-    Projection errors add up like a random walk over the rows. The number of columns plays no
-    part, so a million float32 columns still resolve five digits.
-    """
-    return float(np.finfo(dtype).eps) * (8 + 4 * math.sqrt(rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +15,16 @@ class Rules:
     """The stopping rules and constraints of one selection."""
 
     limit: int  # at most this many columns
-    threshold: float  # stop early when no allowed column has a longer residual
+    tolerance: float  # stop early when no allowed column has a longer residual
     longest: float  # the largest column norm, which sets the size of rounding errors
     f: float = math.inf  # no allowed swap may raise the volume by more
     n_forced: int = 0  # leading columns that are never swapped out
     excluded: Indices = field(default_factory=lambda: NO_INDICES)
+    terms: float = 0  # how many rounded terms each entry already sums, as in a sketch
+
+    def threshold(self, rank: Any, dtype: Any) -> Any:
+        """Return the residual that a column must exceed to join `rank` others, for any ranks."""
+        return np.maximum(self.tolerance, noise_floor(rank + self.terms, dtype) * self.longest)
 
     @property
     def tight_f(self) -> float:

@@ -24,6 +24,7 @@ class Scan:
     f: float  # the largest score of an allowed swap
     f_unrestricted: float  # the largest score of any swap
     largest_residual: float  # of an allowed column
+    largest_signal: float  # the same, without noise that the forced columns have magnified
     residual_energy: float  # the sum of all squared residuals
     shortlist: Shortlist
     exact: bool = True  # otherwise the figures are upper bounds
@@ -49,8 +50,11 @@ def scan(
         screen = scorer.single_precision_screen(rules.longest)
     ranking = Ranking(rules.shortlist_size, n)
     chosen = np.sort(basis.indices)
-    may_grow = basis.rank < rules.limit and rules.threshold > 0
-    nothing = Scan(0, 0, 0, 0, Shortlist(NO_INDICES, np.empty(0), np.empty((d, 0), source.dtype)))
+    threshold = rules.threshold(basis.rank, source.dtype)
+    may_grow = basis.rank < rules.limit and threshold > 0
+    nothing = Scan(
+        0, 0, 0, 0, 0, Shortlist(NO_INDICES, np.empty(0), np.empty((d, 0), source.dtype))
+    )
 
     def scan_block(start: int, block: Block) -> Scan:
         width = block.shape[1]
@@ -73,18 +77,20 @@ def scan(
             scorer.sharpen(block, scores.free)
         best = scores.free.max(initial=0)
 
+        signal2 = scores.gamma2
+        if rules.n_forced:
+            signal2 = np.where(scores.is_noise, 0, signal2)
         with np.errstate(invalid="ignore"):
             priorities = np.sqrt(scores.free, dtype=np.float64) / rules.cutoff
         if may_grow:
-            priorities = np.maximum(
-                priorities, np.sqrt(scores.gamma2) / np.float64(rules.threshold)
-            )
+            priorities = np.maximum(priorities, np.sqrt(signal2, dtype=np.float64) / threshold)
         urgent = np.flatnonzero(priorities > 1)
         urgent = urgent[ranking.keep(start + columns[urgent], priorities[urgent])]
         return Scan(
             math.sqrt(best),
             math.sqrt(max(best, not_allowed)),
             math.sqrt(scores.gamma2.max(initial=0)),
+            math.sqrt(signal2.max(initial=0)),
             energy,
             Shortlist(start + columns[urgent], priorities[urgent], gather(block, columns[urgent])),
         )
@@ -94,6 +100,7 @@ def scan(
             max(left.f, right.f),
             max(left.f_unrestricted, right.f_unrestricted),
             max(left.largest_residual, right.largest_residual),
+            max(left.largest_signal, right.largest_signal),
             left.residual_energy + right.residual_energy,
             ranking.merge(left.shortlist, right.shortlist),
         )

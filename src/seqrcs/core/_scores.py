@@ -14,7 +14,6 @@ from ._blas import solve_triangular_in_place
 from ._blocks import (
     adjoint,
     chunk_width,
-    deflate,
     gather,
     is_dense,
     multiply,
@@ -23,6 +22,7 @@ from ._blocks import (
     residual_norms,
     squared_norms,
 )
+from ._noise import cancellation_limit
 from ._pivot_kernels import largest_scores
 from ._types import Array, Block, Indices
 
@@ -33,6 +33,7 @@ class Scores(NamedTuple):
     free: Array  # the best swap with a column that may leave
     forced: Array  # the best swap with a forced column
     gamma2: Array
+    is_noise: Array  # the forced columns' rounding errors account for the residual
 
 
 class Scorer:
@@ -40,7 +41,7 @@ class Scorer:
 
     def __init__(self, basis: Basis, n_forced: int, rows: Indices | None = None) -> None:
         """Score against all of the basis, or only against `rows` of a basis of the whole space."""
-        self._Q, self._R, self._inverse = basis.Q, basis.R, basis.inverse
+        self._basis, self._Q, self._R, self._inverse = basis, basis.Q, basis.R, basis.inverse
         self._omega2 = basis.omega2 if rows is None else basis.omega2[rows]
         self._n_forced = n_forced if rows is None else int(rows.searchsorted(n_forced))
         self._Qh = np.ascontiguousarray(adjoint(basis.Q))
@@ -55,7 +56,8 @@ class Scorer:
         """Score a block, and write its X into `coefficients` if that is given."""
         d, width = block.shape
         rank, n_forced = len(self._omega2), self._n_forced
-        scores = Scores(*np.zeros((3, width), real_dtype(block.dtype)))
+        figures = np.zeros((3, width), real_dtype(block.dtype))
+        scores = Scores(figures[0], figures[1], figures[2], np.zeros(width, bool))
         for part in ranges(width, chunk_width(d if is_dense(block) else rank)):
             chunk, gamma2 = block[:, part], scores.gamma2[part]
             if self._fused is not None and coefficients is None:
@@ -75,15 +77,16 @@ class Scorer:
             largest_scores(X[n_forced:], self._omega2[n_forced:], gamma2, scores.free[part])
             if n_forced:
                 largest_scores(X[:n_forced], self._omega2[:n_forced], gamma2, scores.forced[part])
+                scores.is_noise[part] = gamma2 <= self._basis.forced_noise(X[:n_forced])
         return scores
 
     def sharpen(self, block: Block, free: Array) -> None:
         """Rescore the leading columns by projection, as `_residuals` keeps only half the digits."""
-        near = 1 - math.sqrt(np.finfo(free.dtype).eps)
+        near = 1 - 4 * math.sqrt(np.finfo(free.dtype).eps)
         leading = np.flatnonzero(free > near * free.max(initial=0))[: chunk_width(len(self._Q))]
         columns, first = gather(block, leading), self._n_forced
-        coordinates = self._Qh @ columns
-        gamma2 = squared_norms(deflate(columns, self._Q, coordinates))
+        coordinates = multiply(self._Qh, columns)
+        gamma2 = residual_norms(self._Q, columns, np.arange(len(leading)), coordinates)
         sharp = np.empty_like(gamma2)
         largest_scores(self._inverse[first:] @ coordinates, self._omega2[first:], gamma2, sharp)
         free[leading] = sharp
@@ -91,10 +94,9 @@ class Scorer:
     def _residuals(self, chunk: Block, coordinates: Array) -> Array:
         norms = squared_norms(chunk)
         gamma2 = norms - squared_norms(coordinates)
-        # The difference errs by eps * |a_j|^2; where that is half its digits, project instead.
-        lost = np.flatnonzero(gamma2 < 16 * math.sqrt(np.finfo(norms.dtype).eps) * norms)
+        lost = np.flatnonzero(gamma2 < cancellation_limit(norms.dtype) * norms)
         if len(lost):
-            gamma2[lost] = residual_norms(self._Q, chunk, lost)
+            gamma2[lost] = residual_norms(self._Q, chunk, lost, coordinates)
         return gamma2
 
     def single_precision_screen(self, longest: float) -> "Screen | None":

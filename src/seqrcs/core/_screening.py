@@ -30,7 +30,8 @@ def screened_scan(surveyed: Survey, rules: Rules, basis: Basis, pool: Pool) -> S
     unsettled = np.flatnonzero(bounds > rules.cutoff)
     # Below full rank the residuals are needed for any row, so all rows must be settled.
     is_worthwhile = len(unsettled) <= (0.8 * d if basis.rank == d else 0)
-    is_complete = basis.rank >= rules.limit or surveyed.cap <= rules.threshold
+    threshold = rules.threshold(basis.rank, source.dtype)
+    is_complete = basis.rank >= rules.limit or surveyed.cap <= threshold
     if d * n < SCREEN_ENTRIES or not is_worthwhile or not is_complete:
         return scan(source, basis, rules)
 

@@ -7,13 +7,15 @@ from functools import partial
 import numpy as np
 
 from . import _cost_model
-from ._basis import Basis, independent_columns
+from ._basis import Basis, independent_positions
 from ._blocks import squared_norms
 from ._embeddings import Embedding, draw
-from ._error_objective import least_error, typical_columns
+from ._error_objective import least_error
+from ._noise import SUM_ERROR, eps, noise_floor
 from ._operators import CyclicOperator, Operator, SparseOperator, draw_seed
 from ._results import Certificate, certificate_from
-from ._rules import Rules, noise_floor
+from ._rules import Rules
+from ._scan import Scan, scan
 from ._screening import screened_scan
 from ._sources import ColumnSource, DenseSource
 from ._strong import Pool, grow, repair, strong_rrqr
@@ -41,6 +43,7 @@ class Request:
     k_sketch: int | None = None
     certify: bool = True
     warns: bool = True  # if f is out of reach
+    terms: float = 0  # how many rounded terms each entry sums, if the matrix is itself a sketch
     target: Array | None = None  # what the "error" objective approximates, if not A itself
 
 
@@ -54,6 +57,8 @@ class Outcome:
     n_candidates: int
     surveyed: Survey
     rules: Rules
+    pool: Pool | None  # the candidates, if a sketch proposed them
+    scanned: Scan | None
 
     def columns(self) -> Array:
         """Return the columns at `indices`, on the scale of ``surveyed.source``."""
@@ -64,6 +69,37 @@ class Outcome:
 
 def choose(source: ColumnSource, request: Request, rng: np.random.Generator) -> Outcome:
     """Select columns."""
+    outcome = _largest_volume(source, request, rng)
+    if request.objective == "error":
+        return _least_error(outcome, request, rng)
+    if request.warns and outcome.certificate and outcome.certificate.f > request.f:
+        warn(
+            f"could not reach f={request.f}: rounding errors hide any further gain, and the "
+            f"certificate reports f={outcome.certificate.f!r}; raise f, lower k or use double "
+            "precision"
+        )
+    return outcome
+
+
+def warn_of_missed_tolerance(outcome: Outcome, request: Request) -> None:
+    """Warn if rounding noise stopped the selection short of a positive `rtol`."""
+    basis, rules, source = outcome.basis, outcome.rules, outcome.surveyed.source
+    if not request.rtol or basis.rank >= rules.limit:
+        return
+    if outcome.scanned is None and rules.threshold(basis.rank, source.dtype) <= rules.tolerance:
+        return
+    reached = (outcome.scanned or scan(source, basis, rules)).largest_residual
+    if outcome.scanned and not outcome.scanned.exact and reached > rules.tolerance:
+        reached = scan(source, basis, rules).largest_residual
+    if reached > rules.tolerance:
+        warn(
+            f"could not reach rtol={request.rtol}: the residuals left by {basis.rank} columns, at "
+            f"most {reached / rules.longest:.2g} of the longest column, are rounding noise; raise "
+            "rtol, or pass rtol=0 for the numerical rank"
+        )
+
+
+def _largest_volume(source: ColumnSource, request: Request, rng: np.random.Generator) -> Outcome:
     d, n = source.shape
     operator = _operator(source, request, rng)
     if operator is None and source.out_of_core and d * n <= _LOAD_ENTRIES:
@@ -74,11 +110,9 @@ def choose(source: ColumnSource, request: Request, rng: np.random.Generator) -> 
     source = surveyed.source
     basis, rules = initial_state(surveyed, request)
 
-    pool = None if operator is None else _propose(surveyed, operator, basis, rules, request, rng)
+    pool = None if operator is None else _propose(surveyed, operator, basis, rules, request)
     n_candidates = len(pool.indices) if pool else n - len(request.excluded)
-    if request.objective == "error":
-        basis = least_error(surveyed, pool, basis, rules, request.target, rng)
-    elif pool:
+    if pool:
         # Stopping at f = 2 here would leave errors a fifth above pivoted QR's on falling spectra.
         own_rules = replace(rules, excluded=NO_INDICES, f=rules.tight_f if has_leaders else rules.f)
         chosen, _ = strong_rrqr(DenseSource(pool.columns), pool.local(basis), own_rules)
@@ -86,27 +120,48 @@ def choose(source: ColumnSource, request: Request, rng: np.random.Generator) -> 
     else:
         basis = grow(source, basis, rules)
 
-    if request.objective == "error" or (pool and not request.certify):
+    if pool and not request.certify:
         rules = replace(rules, f=math.inf)
-    certificate = None
+    certificate = found = None
     # Without an f to enforce, a scan still has to confirm that fewer than k columns suffice.
     if request.certify or rules.f < math.inf or (pool and basis.rank < rules.limit):
         screens = has_leaders and rules.f < math.inf
         measure = partial(screened_scan, surveyed, rules) if screens else None
         basis, found = repair(source, basis, rules, pool, measure)
-        is_exact = found.largest_residual <= noise_floor(d, source.dtype) * surveyed.longest
-        if request.objective == "error" and is_exact and found.f > request.f:
-            # Every basis of the span has no error; one of large volume also has small coefficients.
-            basis, found = repair(source, basis, replace(rules, f=request.f), pool)
         if request.certify:
             certificate = certificate_from(found, basis.rank, n, surveyed.energy)
-    if request.warns and certificate and certificate.f > rules.f:
-        warn(
-            f"could not reach f={rules.f}: rounding errors hide any further gain, and the "
-            f"certificate reports f={certificate.f!r}; raise f, lower k or use double precision"
-        )
     indices = final_indices(basis, request, n)
-    return Outcome(indices, basis, certificate, n_candidates, surveyed, rules)
+    return Outcome(indices, basis, certificate, n_candidates, surveyed, rules, pool, found)
+
+
+def _least_error(rival: Outcome, request: Request, rng: np.random.Generator) -> Outcome:
+    """Search for a smaller error than that of the columns of largest volume, or else keep them."""
+    surveyed, rules = rival.surveyed, replace(rival.rules, f=math.inf)
+    source, rank = surveyed.source, rival.basis.rank
+    d, n = source.shape
+    is_spanned = rank < rules.limit and rules.threshold(rank, source.dtype) > rules.tolerance
+    if is_spanned or rank in (rules.n_forced, d, n - len(rules.excluded)):
+        return replace(rival, rules=rules)  # any other choice has the same span
+
+    basis, pool = least_error(surveyed, rival.pool, rival.basis, rules, request.target, rng)
+    outcome = replace(
+        rival, rules=rules, n_candidates=len(pool.indices) if pool else n - len(rules.excluded)
+    )
+    certificate = found = None
+    if request.certify or basis.rank < rules.limit:
+        basis, found = repair(source, basis, rules, pool)
+        if request.target is None:
+            known = rival.scanned
+            if known is None or not known.exact:
+                known = scan(source, rival.basis, rules)
+            # The measured error is uncertain by the noise that large coefficients magnify.
+            doubt = noise_floor(basis.rank, source.dtype) * surveyed.longest * found.f_unrestricted
+            if not math.sqrt(found.residual_energy) + doubt < math.sqrt(known.residual_energy):
+                basis, found = rival.basis, known
+        if request.certify:
+            certificate = certificate_from(found, basis.rank, n, surveyed.energy)
+    indices = final_indices(basis, request, n)
+    return replace(outcome, indices=indices, basis=basis, certificate=certificate, scanned=found)
 
 
 def _expected_rank(source: ColumnSource, request: Request) -> int:
@@ -125,7 +180,7 @@ def _operator(source: ColumnSource, request: Request, rng: np.random.Generator) 
     if request.k_sketch is not None:
         size: int | None = _cost_model.sketch_size(n, request.k_sketch)
     else:
-        size = _cost_model.default_sketch_size(d, n, k, request.objective, source.is_sparse)
+        size = _cost_model.default_sketch_size(d, n, k, source.is_sparse)
     return None if size is None else CyclicOperator(size, n, draw_seed(rng))
 
 
@@ -139,16 +194,17 @@ def initial_state(surveyed: Survey, request: Request) -> tuple[Basis, Rules]:
     """Return the independent forced columns, and the rules for adding to them."""
     source = surveyed.source
     d, n = source.shape
-    floor = noise_floor(d, source.dtype)
     columns = source.take(request.forced)
-    kept = independent_columns(columns, floor * surveyed.longest) if columns.size else NO_INDICES
+    kept = independent_positions(columns, surveyed.longest) if columns.size else NO_INDICES
     limit = min(d, n - len(request.excluded))
     if request.k is not None:
         limit = min(limit, request.k - (len(request.forced) - len(kept)))
     # At rtol = 1 the longest column is within tolerance, however its norm was rounded.
-    rtol = max(request.rtol or 0, floor) * (1 + floor if request.rtol == 1 else 1)
-    threshold = max(rtol * surveyed.longest, math.sqrt(np.finfo(source.dtype).tiny))
-    rules = Rules(limit, threshold, surveyed.longest, request.f, len(kept), request.excluded)
+    rtol = 1 + SUM_ERROR * eps(source.dtype) if request.rtol == 1 else request.rtol or 0
+    tolerance = max(rtol * surveyed.longest, math.sqrt(np.finfo(source.dtype).tiny))
+    rules = Rules(
+        limit, tolerance, surveyed.longest, request.f, len(kept), request.excluded, request.terms
+    )
     return Basis(request.forced[kept], columns[:, kept]), rules
 
 
@@ -158,7 +214,6 @@ def _propose(
     forced: Basis,
     rules: Rules,
     request: Request,
-    rng: np.random.Generator,
 ) -> Pool:
     """Pivot on the sketch and gather the columns that feed its pivots."""
     assert isinstance(operator, SparseOperator)
@@ -168,18 +223,17 @@ def _propose(
     longest = math.sqrt(squared_norms(sketch).max())
     sketch_rules = Rules(
         limit=min(request.k_sketch or rules.limit, d),
-        threshold=max(rules.threshold, noise_floor(d, sketch.dtype) * longest),
+        tolerance=rules.tolerance,
         longest=longest,
         f=rules.f,
         n_forced=forced.rank,
+        terms=rules.terms + n / operator.size,
     )
     start = forced.renumbered(np.arange(forced.rank))
     pivots = strong_rrqr(DenseSource(sketch), start, sketch_rules)[0].indices[forced.rank :]
     groups = [operator.feeding(pivots - forced.rank), forced.indices]
     if request.embedding is None:
         groups.append(surveyed.leaders)
-    if request.objective == "error":
-        groups.append(typical_columns(n, len(pivots), rng))
     indices = np.setdiff1d(np.concatenate(groups), rules.excluded)
     return Pool(indices, surveyed.source.take(indices))
 

@@ -9,14 +9,15 @@ from ._arguments import (
     check_rng,
     check_target,
 )
-from ._basis import Basis, self_independent_columns
+from ._basis import Basis, independent_positions
 from ._embeddings import Embedding, check_embedding
 from ._labels import labels_at, matrix_axis
+from ._noise import eps
 from ._point_arguments import check_constraints, check_indices
 from ._results import Certificate, Selection, certificate_from, read_only
 from ._rules import Rules
 from ._scan import scan
-from ._se_qrcs import OBJECTIVES, Request, choose
+from ._se_qrcs import OBJECTIVES, Request, choose, warn_of_missed_tolerance
 from ._sources import as_source
 from ._survey import survey
 from ._threads import one_threaded_level
@@ -79,7 +80,7 @@ def select_columns(
     Warns
     -----
     RuntimeWarning
-        If rounding errors keep the selection from reaching f.
+        If rounding errors keep the selection from reaching f, or a positive `rtol`.
 
     Examples
     --------
@@ -98,6 +99,7 @@ def select_columns(
         certify=certify,
     )
     outcome = choose(source, request, check_rng(rng))
+    warn_of_missed_tolerance(outcome, request)
     return Selection(
         indices=read_only(outcome.indices),
         rank=outcome.basis.rank,
@@ -138,10 +140,12 @@ def certify(A: Matrix, indices: Any, *, progress: bool = False) -> Certificate:
     chosen = check_indices("indices", indices, n, matrix_axis(A, 1))
     surveyed = survey(source)
     columns = surveyed.source.take(chosen)
-    kept = self_independent_columns(columns)
+    kept = independent_positions(columns, magnified=False)
     basis = Basis(chosen[kept], columns[:, kept])
     found = scan(surveyed.source, basis, Rules(basis.rank, 0, surveyed.longest))
     measured = certificate_from(found, basis.rank, n, surveyed.energy)
-    if len(kept) < len(chosen) or not math.isfinite(basis.omega_max()):
+    # Columns within their noise of each other have scores of noise, except for a huge one.
+    is_noise = not basis.noise_over_distance() < max(found.f * eps(source.dtype) ** 0.5, 1)
+    if len(kept) < len(chosen) or is_noise:
         return Certificate(math.inf, math.inf, measured.residual)
     return measured

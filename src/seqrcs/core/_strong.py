@@ -13,6 +13,7 @@ from ._basis import Basis
 from ._greedy import greedy_pivots
 from ._rules import Rules
 from ._scan import Scan, scan
+from ._scores import Scorer
 from ._sources import ColumnSource, DenseSource
 from ._swaps import swap_down
 from ._types import NO_INDICES, Array, Indices
@@ -53,8 +54,32 @@ def basis_of(source: ColumnSource, indices: Indices) -> Basis:
 
 def grow(source: ColumnSource, basis: Basis, rules: Rules) -> Basis:
     """Add greedy pivots until the limit or the threshold stops them."""
-    chosen = greedy_pivots(source, rules, basis.indices, basis.Q)
-    return basis if len(chosen) == basis.rank else basis_of(source, chosen)
+    while True:
+        chosen = greedy_pivots(source, rules, basis.indices, basis.Q)
+        if len(chosen) == basis.rank:
+            return basis
+        grown = basis_of(source, chosen)
+        first = _first_noise(grown, basis.rank, rules.n_forced)
+        if first is None:
+            return grown
+        basis = Basis(chosen[:first], grown.columns[:, :first])
+        noise = np.append(_noise_columns(source, basis, rules.n_forced), chosen[first])
+        rules = replace(rules, excluded=np.union1d(rules.excluded, noise))
+
+
+def _first_noise(basis: Basis, start: int, n_forced: int) -> int | None:
+    """Return the first pivot from `start` on that is only the forced columns' magnified noise."""
+    if not n_forced:
+        return None
+    # A column of R^-1 holds that pivot's coefficients on the earlier columns, over its residual.
+    found = np.flatnonzero(basis.forced_noise(basis.inverse[:n_forced, start:]) >= 1)
+    return start + int(found[0]) if len(found) else None
+
+
+def _noise_columns(source: ColumnSource, basis: Basis, n_forced: int) -> Indices:
+    scorer = Scorer(basis, n_forced)
+    flags = source.collect("find the noise", lambda _, block: scorer(block).is_noise)
+    return np.flatnonzero(np.concatenate(flags))
 
 
 def strong_rrqr(source: ColumnSource, start: Basis, rules: Rules) -> tuple[Basis, Scan]:
@@ -100,13 +125,14 @@ def _redundant(basis: Basis, rules: Rules) -> int | None:
     Without column i, a column's residual is its score against i over omega_i. Pivoted QR misses
     such columns on matrices like Kahan's, and would overstate the rank.
     """
-    if basis.omega_max(rules.n_forced) * rules.threshold < 2:
+    if basis.omega_max(rules.n_forced) * rules.threshold(basis.rank, basis.R.dtype) < 2:
         return None
     return rules.n_forced + int(basis.omega2[rules.n_forced :].argmax())
 
 
 def _satisfied(basis: Basis, found: Scan, rules: Rules) -> bool:
-    complete = basis.rank >= rules.limit or found.largest_residual <= rules.threshold
+    threshold = rules.threshold(basis.rank, basis.R.dtype)
+    complete = basis.rank >= rules.limit or found.largest_signal <= threshold
     return complete and found.f <= _swap_bound(basis, rules) and _redundant(basis, rules) is None
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._blocks import is_dense, multiply, ranges
 from .._memory import require_memory
+from .._noise import PIECE
 from .._optional import require
 from .._threads import parallel_map, stop_requested, worker_count
 from .._types import Array, Block, Indices
@@ -100,7 +101,7 @@ class ColumnSource(ABC):
 
         def fill(start: int, block: Block) -> None:
             target = out[:, start : start + block.shape[1]]
-            if is_dense(block):
+            if is_dense(block) and len(block) <= PIECE:
                 np.matmul(left, block, out=target)
             else:
                 for part in ranges(block.shape[1], max(1, COPY_ENTRIES // len(left))):

@@ -12,7 +12,7 @@ from dask.base import get_scheduler
 from dask.diagnostics.progress import ProgressBar
 
 from .._arrays import raise_bad_entry
-from .._blocks import gather, ranges, within
+from .._blocks import gather, multiply, ranges, within
 from .._threads import one_threaded_level
 from .._types import Array, Indices
 from .base import Blocks, ColumnSource, Ledger, S
@@ -109,7 +109,7 @@ class DaskSource(ColumnSource):
         unmasked, starts = self._unmasker(), np.cumsum((0, *self.array.chunks[1]))
 
         def product(chunk: Array, block_id: tuple[int, int]) -> Array:
-            return left @ np.asarray(unmasked(chunk, starts[block_id[1]]), dtype=dtype)
+            return multiply(left, np.asarray(unmasked(chunk, starts[block_id[1]]), dtype=dtype))
 
         return self.array.map_blocks(
             product,

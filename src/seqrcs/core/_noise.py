@@ -1,0 +1,45 @@
+"""The one account of rounding noise, on which all ranks, tolerances and certificates rest.
+
+A running sum of m like terms can lose m roundings. So sums down a column are taken in pieces, and
+short residuals are projected twice. What is left does not grow with the number of rows or of
+columns: only with how many columns are combined, and with the size of their coefficients.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+PIECE = 1024
+"""The most rows that one running sum of BLAS covers."""
+
+SUM_ERROR = 128
+"""How many eps such a sum can lose. Constant columns are the worst case, and lose about 30."""
+
+
+def eps(dtype: Any) -> float:
+    """Return the spacing of numbers near 1."""
+    return float(np.finfo(dtype).eps)
+
+
+def noise_floor(terms: Any, dtype: Any) -> Any:
+    """Return the rounding noise in a combination of `terms` columns, relative to the longest.
+
+    The roundings add up like a random walk. Products of rank 1 to 400, formed and factored in
+    working precision, leave residuals of about a third of this.
+    """
+    return eps(dtype) * (4 + 1.5 * terms**0.5)
+
+
+def cancellation_limit(dtype: Any) -> float:
+    """Return the share of a sum of squares below which a difference lacks half its digits."""
+    return SUM_ERROR / 2 * math.sqrt(eps(dtype))
+
+
+def reprojection_limit(dtype: Any) -> float:
+    """Return the share of a squared norm below which one projection leaves a visible remainder.
+
+    An error e in the coordinates lies in the span, so it lengthens a residual r by e**2 / 2 r.
+    That is compared with the rounding of the column's own entries.
+    """
+    return (SUM_ERROR**2 / 2 * eps(dtype)) ** 2
