@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from .core._basis import self_independent_columns
+from .core._basis import independent_positions
 from .core._foreign import array_like
 from .core._labels import chosen_on, flattened_axis, matrix_axis
 from .core._optional import require
@@ -82,7 +82,7 @@ def error_curve(A: Matrix, selections: Any, *, ax: "Axes | None" = None) -> "Axe
     best = np.sqrt(np.cumsum(sigma[::-1] ** 2))[::-1][1 : k + 1] / total
     ax.plot(np.arange(1, len(best) + 1), best, "k:", label="truncated SVD")
     for i, (name, columns) in enumerate(chosen.items()):
-        kept = self_independent_columns(columns)
+        kept = independent_positions(columns, magnified=False)
         Q = np.linalg.qr(columns[:, kept])[0]
         coordinates = Q.conj().T @ factor
         # Summed from the tail, as subtracting from the total would cancel.

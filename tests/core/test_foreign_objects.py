@@ -69,7 +69,7 @@ class Endless:
 @pytest.fixture
 def dataset(tmp_path):
     with netCDF4.Dataset(tmp_path / "data.nc", "w") as file:
-        for name, size in {"row": 4, "column": 3, "long": 50_000}.items():
+        for name, size in {"row": 4, "column": 3, "long": 50_000_000}.items():
             file.createDimension(name, size)
         yield file
 
@@ -120,8 +120,8 @@ def test_a_masked_element_of_a_list_is_found(kind):
         select_columns(rows, 1)
 
 
-def test_a_large_variable_is_not_read_unasked(dataset):
-    with pytest.raises(TypeError, match=r"20\.0 GB that is not loaded"):
+def test_a_variable_too_large_for_memory_is_not_read(dataset):
+    with pytest.raises(MemoryError, match="50000000 x 50000000"):
         select_columns(dataset.createVariable("v", "f8", ("long", "long")), 1)
     lazy = Convertible(None)
     lazy.shape, lazy.dtype = (10**8, 10**8), np.dtype(float)

@@ -17,8 +17,7 @@ from ..core._labels import labels_at, matrix_axis
 from ..core._oversampling import add_columns
 from ..core._point_arguments import check_amounts, check_constraints
 from ..core._results import Certificate, abbreviate, read_only
-from ..core._row_space import row_factor
-from ..core._rules import noise_floor
+from ..core._row_space import row_factor, singular_pairs
 from ..core._se_qrcs import Request, choose
 from ..core._sources import ColumnSource, DerivedSource, as_source, rescale
 from ..core._threads import one_threaded_level
@@ -288,8 +287,7 @@ def pod_deim(
     rows = row_factor(source)
     if not rows.factor.any():
         raise ValueError("snapshots is all zero, so it has rank 0; pass snapshots of a field")
-    V, sigma, _ = scipy.linalg.svd(rows.factor, full_matrices=False, check_finite=False)
-    available = int(np.count_nonzero(sigma > noise_floor(len(V), V.dtype) * sigma[0]))
+    V, sigma, available = singular_pairs(rows.factor)
     if energy is not None:
         tails = np.cumsum(sigma[::-1].astype(float) ** 2)[::-1]
         needed = max(int(np.count_nonzero(tails > (1 - energy) * tails[0])), 1)

@@ -53,13 +53,11 @@ def read_unmasked(value: Any, name: str) -> Array:
     return np.asarray(array)
 
 
-def reject_masked(value: Any, name: str, offset: int = 0) -> None:
-    """Raise if `value` has masked entries; `offset` is added to the last coordinate."""
+def reject_masked(value: Any, name: str) -> None:
+    """Raise if `value` has masked entries."""
     if np.ma.is_masked(value):
-        position = list(np.unravel_index(np.argmax(value.mask), value.shape))
-        if position:
-            position[-1] += offset
-        raise_bad_entry(name, "a masked entry", tuple(position))
+        position = np.unravel_index(np.argmax(value.mask), value.shape)
+        raise_bad_entry(name, "a masked entry", position)
 
 
 def raise_bad_entry(name: str, what: str, position: tuple[Any, ...]) -> NoReturn:

@@ -59,7 +59,8 @@ def select_columns(
     f : float
         The bound on scores, above 1. Values near 1 approach a maximum of the volume.
     objective : {"volume", "error"}
-        "error" minimises ``|A - C C^+ A|_F``. Its certificate is measured but promises no f.
+        "error" minimises ``|A - C C^+ A|_F``, and never leaves more of it than the default does.
+        Its certificate is measured but promises no f.
     include, exclude : indices, boolean mask or column labels
         Columns that come first and are never swapped out, and columns that are never picked.
         Integers are always positions. A Series or DataArray mask is matched by label.

@@ -1,6 +1,5 @@
 """Whatever NumPy can convert: its array protocols, buffers and nested sequences."""
 
-import math
 import numbers
 from collections.abc import Mapping
 from itertools import chain
@@ -10,7 +9,6 @@ import numpy as np
 
 from .._memory import require_memory
 from .._types import Array
-from .base import is_instance, reject_large_unloaded
 
 _PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
 _NUMBERS = (float, int, complex, np.generic)
@@ -84,11 +82,8 @@ def _is_nested_sequence(value: Any) -> bool:
 
 
 def _require_room(value: Any, name: str) -> None:
-    shape, dtype = getattr(value, "shape", None), getattr(value, "dtype", None)
-    if not (isinstance(shape, tuple) and isinstance(dtype, np.dtype)):
-        return
-    remedy = f"stream it with dask.array.from_array({name}), or pass {name}[:] to read it whole"
-    if is_instance(value, "netCDF4", "Variable"):
-        reject_large_unloaded(name, "netCDF4 Variable", math.prod(shape) * dtype.itemsize, remedy)
-    elif all(isinstance(side, numbers.Integral) for side in shape):
-        require_memory(f"{name}, once read,", shape, dtype, "pass it as a Dask array")
+    shape: Any = getattr(value, "shape", None)
+    dtype: Any = getattr(value, "dtype", None)
+    is_known = isinstance(shape, tuple) and isinstance(dtype, np.dtype)
+    if is_known and all(isinstance(side, numbers.Integral) for side in shape):
+        require_memory(f"{name}, once read,", shape, dtype, "stream it with dask.array.from_array")

@@ -5,8 +5,6 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-_LARGEST_UNASKED_READ = 2**30
-
 
 @dataclass(frozen=True, eq=False)
 class Axis:
@@ -29,11 +27,3 @@ class Axis:
 def is_instance(value: Any, module: str, name: str) -> bool:
     """Test for an optional package's class without importing the package."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
-
-
-def reject_large_unloaded(name: str, kind: str, nbytes: int, remedy: str) -> None:
-    """Raise rather than read a large array from its file, which the caller may not expect."""
-    if nbytes > _LARGEST_UNASKED_READ:
-        raise TypeError(
-            f"{name} is a {kind} of {nbytes / 1e9:,.1f} GB that is not loaded; {remedy}"
-        )

@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from .base import Axis, is_instance, reject_large_unloaded
+from .base import Axis, is_instance
+
+_LARGEST_UNASKED_READ = 2**30
 
 
 def knows(value: Any) -> bool:
@@ -17,9 +19,12 @@ def values(value: Any, name: str) -> Any:
         raise TypeError(
             f"{name} is an xarray {kind}; pass one of its variables {list(value.data_vars)}"
         )
-    if not (value.chunks or getattr(value, "_in_memory", True)):
-        remedy = "call .chunk() to stream it with Dask, or .load() to read it whole"
-        reject_large_unloaded(name, kind, value.nbytes, remedy)
+    is_loaded = value.chunks or getattr(value, "_in_memory", True)
+    if not is_loaded and value.nbytes > _LARGEST_UNASKED_READ:
+        raise TypeError(
+            f"{name} is a {kind} of {value.nbytes / 1e9:,.1f} GB that is not loaded; "
+            "call .chunk() to stream it with Dask, or .load() to read it whole"
+        )
     return value.data
 
 
