@@ -15,8 +15,13 @@ def rounding(A):
     return 2 * eps(A) * (8 + 4 * min(len(A), 200) ** 0.5)
 
 
+def lengths(A):
+    """Column norms. NumPy sums in pairs, and so accurately, only along contiguous memory."""
+    return np.linalg.norm(np.asfortranarray(double(A)), axis=0)
+
+
 def longest(A):
-    return np.linalg.norm(double(A), axis=0).max(initial=0)
+    return lengths(A).max(initial=0)
 
 
 def double(A):
@@ -78,7 +83,7 @@ def best_swap_by_distances(A, indices, n_forced=0, excluded=()):
     best = 0.0
     for i in range(n_forced, len(indices)):
         staying = indices[:i] + indices[i + 1 :]
-        distances = np.linalg.norm(residual(A, staying), axis=0)
+        distances = lengths(residual(A, staying))
         best = max(best, distances[others].max(initial=0) / distances[indices[i]])
     return best
 
