@@ -172,6 +172,22 @@ def test_the_error_objective_never_loses(seed):
         assert least <= default * (1 + 1e-9)
 
 
+@pytest.mark.parametrize("order", "CF")
+def test_errors_are_right_on_long_float32_columns(order):
+    A = np.full((400_000, 8), 0.3, np.float32, order=order)
+    for j in range(8):
+        A[4000 * j : 4000 * (j + 1), j] = 0
+    X = A.reshape(-1, 2, 4)
+    for decompose, M, k in [
+        (lowrank, A, 2),
+        (cur, A.T, 2),
+        (hoid, X, 2),
+        (hoid, X.transpose(1, 0, 2), 2),
+    ]:
+        result = decompose(M, k, rng=0)
+        assert result.error == pytest.approx(relative(double(result.toarray()) - M, M), rel=1e-3)
+
+
 def test_every_read_of_a_stored_tensor_is_counted(tmp_path, monkeypatch):
     reads, read = [], h5py.Dataset.__getitem__
     monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda *a: reads.append(1) or read(*a))

@@ -11,11 +11,11 @@ import scipy.linalg
 
 from ..core._arguments import check_choice, check_f, check_rng, check_target
 from ..core._arrays import axis_labels, reject_out_of_core, unwrap
-from ..core._basis import householder_qr, independent_columns
-from ..core._blocks import adjoint, chunk_width, ranges, squared_norms
+from ..core._basis import householder_qr, independent_positions
+from ..core._blocks import adjoint, chunk_width, multiply, ranges, squared_norms
 from ..core._embeddings import Embedding
+from ..core._noise import noise_floor
 from ..core._results import Certificate, abbreviate, read_only
-from ..core._rules import noise_floor
 from ..core._scores import Scorer
 from ..core._se_qrcs import OBJECTIVES, Request, choose
 from ..core._sources import ColumnSource, DenseSource, SparseSource, as_source, rescale
@@ -82,7 +82,7 @@ class CUR(Factored):
         proj = np.zeros((len(self.columns), len(others)), C.dtype)
         if self.rank:
             Q, R = householder_qr(C[:, : self.rank])
-            target = adjoint(Q) @ self._left @ self._right[:, others]
+            target = multiply(adjoint(Q), self._left) @ self._right[:, others]
             proj[: self.rank] = scipy.linalg.solve_triangular(R, target)
         return np.concatenate([self.columns, others]), proj
 
@@ -205,14 +205,13 @@ def _add_rows(
     scaled = rescale(Rt, surveyed.exponent)
     Qr, Tr = householder_qr(scaled)
     kept = np.arange(k)
-    floors = noise_floor(k, Rt.dtype) * np.sqrt(squared_norms(Tr))
-    if not np.all(np.abs(Tr.diagonal()) > floors):
-        kept = independent_columns(Tr, floors)
+    if not np.all(np.abs(Tr.diagonal()) > noise_floor(k, Rt.dtype) * np.sqrt(squared_norms(Tr))):
+        kept = independent_positions(Tr, magnified=False)
         Qr, Tr = householder_qr(scaled[:, kept])
 
     # With C = Qc Tc and R = Tr^T Qr^T, the approximation is Qc (Qc^H A conj(Qr)) Qr^T.
     X = skeleton.coefficients
-    middle = basis.R @ (X @ Qr.conj())
+    middle = basis.R @ multiply(X, Qr.conj())
     lost = np.zeros(source.shape[1])
     for part in ranges(len(lost), chunk_width(k)):
         lost[part] = squared_norms(basis.R @ X[:, part] - middle @ Qr[part].T)

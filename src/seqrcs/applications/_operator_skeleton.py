@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..core._embeddings import Gaussian
+from ..core._noise import SUM_ERROR, eps, noise_floor
 from ..core._results import certificate_from
-from ..core._rules import noise_floor
 from ..core._se_qrcs import Outcome, Request, choose
 from ..core._sources import DenseSource
 from ..core._strong import basis_of, repair
@@ -37,7 +37,7 @@ def operator_skeleton(
 
     def error(found: Probed) -> tuple[float, float]:
         """Compare by what is captured, which is exact, unless that has lost the digits."""
-        is_resolved = found.error > 8 * math.sqrt(np.finfo(A.dtype).eps)
+        is_resolved = found.error > math.sqrt(SUM_ERROR * eps(A.dtype))
         return -found.captured if is_resolved else -math.inf, found.error
 
     try:
@@ -93,7 +93,7 @@ class _Chooser:
         limit = request.k or min(self._A.shape)
         guess = self._on_sketch(self._sketch, request)
         k = min(math.ceil(_PRICE_OF_PROOF * guess.basis.rank) + 4, limit)
-        Y, first = guess.surveyed.source, replace(request, k=k, rtol=0.0)
+        Y, first = guess.surveyed.source, replace(request, k=k, rtol=0.0, terms=guess.rules.terms)
         reused = choose(Y, first, self._rng) if self._sketch.size_for(k) <= Y.shape[0] else None
 
         def attempt(ranks: Ranks) -> Trial[Probed]:
@@ -122,7 +122,8 @@ class _Chooser:
         return replace(found, certificate=sketched.certificate)
 
     def _is_poor(self, found: Probed, request: Request) -> bool:
-        noise = 4 * noise_floor(self._A.shape[0], self._A.dtype) * found.longest
+        # How the operator sums is unknown, so its products count as running sums.
+        noise = 4 * noise_floor(max(self._A.shape), self._A.dtype) * found.longest
         if found.residuals.max() <= noise**2:
             return False
         if found.basis.rank < (request.k or 0):

@@ -10,6 +10,7 @@ from ..core._basis import householder_qr
 from ..core._blocks import adjoint, real_dtype
 from ..core._embeddings import OSNAP, Embedding, check_embedding, draw
 from ..core._memory import require_memory
+from ..core._noise import PIECE
 from ..core._operators import SparseOperator
 from ..core._se_qrcs import Outcome, Request, choose
 from ..core._sources import ColumnSource, DenseSource
@@ -18,6 +19,7 @@ from ..core._types import Array
 from ._factored import dense
 
 _FIRST_SIZE = 64  # rows of the first sketch when the rank is unknown
+_SPARSITY = 4
 
 
 class Multipliable(Protocol):
@@ -85,7 +87,7 @@ class RangeSketch:
         """Return a size x n matrix whose columns have about the geometry of A's."""
         d, n = A.shape
         require_memory("the range sketch", (size, n), A.dtype, "leave the sketch to the library")
-        embedding = replace(self.embedding or OSNAP(sparsity=min(4, size)), size=size)
+        embedding = replace(self.embedding or OSNAP(sparsity=min(_SPARSITY, size)), size=size)
         transposed = _transposed(A)
         is_oblivious = getattr(embedding, "leverage", ()) is not None
         if transposed is None and not is_oblivious:
@@ -129,7 +131,8 @@ class RangeSketch:
         while size < A.shape[0]:
             Y = DenseSource(self.apply(A, size, rng))
             k = None if request.k is None else min(request.k, *Y.shape)
-            outcome = choose(Y, replace(request, k=k, rtol=rtol), rng)
+            terms = min(_SPARSITY * A.shape[0] / size, PIECE)
+            outcome = choose(Y, replace(request, k=k, rtol=rtol, terms=terms), rng)
             rank = outcome.basis.rank
             # A sketch that the pivots use up shows no residual, however large A's is.
             if is_fixed or size >= max(self.size_for(rank), rank + (rank != request.k)):

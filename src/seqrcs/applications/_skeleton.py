@@ -9,8 +9,8 @@ import scipy.linalg
 
 from ..core._basis import Basis
 from ..core._blocks import adjoint, within
+from ..core._noise import noise_floor
 from ..core._results import Certificate, certificate_from
-from ..core._rules import noise_floor
 from ..core._scan import Scan, scan
 from ..core._se_qrcs import Outcome, Request, choose, final_indices, initial_state
 from ..core._sources import ColumnSource, DenseSource, DerivedSource, SparseSource, rescale

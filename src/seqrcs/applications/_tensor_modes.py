@@ -7,9 +7,10 @@ import numpy as np
 import scipy.linalg
 
 from ..core._basis import Basis
+from ..core._noise import noise_floor
 from ..core._results import Certificate
 from ..core._row_space import row_factor
-from ..core._rules import Rules, noise_floor
+from ..core._rules import Rules
 from ..core._scan import scan
 from ..core._se_qrcs import Request, choose
 from ..core._sources import ColumnSource
@@ -49,7 +50,7 @@ def singular_subspace(source: ColumnSource, request: Request) -> Subspace:
     if factor.size:
         U, sigma, _ = scipy.linalg.svd(factor, full_matrices=False, check_finite=False)
     if request.rtol is not None:
-        U = U[:, sigma > noise_floor(len(U), U.dtype) * sigma.max(initial=0)]
+        U = U[:, sigma > noise_floor(len(sigma), U.dtype) * sigma.max(initial=0)]
     U = np.ascontiguousarray(U[:, : request.k])
     return Subspace(U, Basis(np.arange(U.shape[1]), U), 0, None, None)
 
@@ -65,16 +66,15 @@ def fibre_subspace(
     Return None if the source is only a part of the tensor and lacks a direction that the target
     needs.
     """
-    d, n = source.shape
-    assert request.k is not None
-    if request.k > n:
+    k = request.k or 0
+    if k > source.shape[1]:
         return None
     if target is not None and request.objective == "error":
         request = replace(request, target=row_factor(target, digits=0.25).factor)
     outcome = choose(source, request, rng)
-    if target is not None and outcome.basis.rank < (request.k or 0):
+    if target is not None and outcome.basis.rank < k:
         error = math.sqrt(residual_share(target, outcome.basis.Q)[0])
-        if error > 4 * noise_floor(d, source.dtype):
+        if error > 4 * noise_floor(k, source.dtype):
             return None
     exponent = outcome.surveyed.exponent
     factor = source.take(outcome.indices) if exponent else outcome.columns()

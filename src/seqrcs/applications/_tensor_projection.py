@@ -9,8 +9,9 @@ import numpy as np
 
 from ..core._arrays import is_dask, is_instance, is_stored
 from ..core._basis import householder_qr
-from ..core._blocks import adjoint
+from ..core._blocks import abs2, adjoint
 from ..core._memory import require_memory
+from ..core._noise import cancellation_limit
 from ..core._se_qrcs import Request, choose
 from ..core._sources import ColumnSource, DenseSource, Ledger, rescale, unfolding
 from ..core._survey import Survey, survey
@@ -92,13 +93,9 @@ class TensorProblem:
                 part = self.subtensor(part, mode, kept[mode])
 
         core = self.evaluated(stages[-1])
-        error2 = 1 - float(np.linalg.norm(core.astype(np.result_type(core, float)))) ** 2 / (
-            surveyed.energy or math.inf
-        )
-        if error2 < 16 * math.sqrt(np.finfo(core.dtype).eps) or not surveyed.energy:
-            error2 = self._summed_error(
-                stages, bases, surveyed.exponent
-            )  # the difference cancelled
+        error2 = 1 - float(abs2(core).sum(dtype=np.float64)) / (surveyed.energy or math.inf)
+        if error2 < cancellation_limit(core.dtype) or not surveyed.energy:
+            error2 = self._summed_error(stages, bases, surveyed.exponent)
         return Projection(
             subspaces, fibers, bases, core, surveyed.exponent, surveyed.energy, math.sqrt(error2)
         )

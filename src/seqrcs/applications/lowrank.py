@@ -10,8 +10,8 @@ import numpy as np
 from ..core._arguments import check_choice, check_f, check_rng, check_target
 from ..core._arrays import axis_labels, is_instance
 from ..core._embeddings import Embedding
+from ..core._noise import noise_floor
 from ..core._results import read_only
-from ..core._rules import noise_floor
 from ..core._se_qrcs import OBJECTIVES, Request
 from ..core._sources import ColumnSource, as_source
 from ..core._threads import one_threaded_level

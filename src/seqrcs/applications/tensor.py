@@ -19,7 +19,7 @@ from ..core._arguments import (
     check_rtol,
 )
 from ..core._arrays import unwrap, working_dtype
-from ..core._rules import noise_floor
+from ..core._noise import noise_floor
 from ..core._se_qrcs import OBJECTIVES, Request
 from ..core._sources import Ledger
 from ..core._threads import one_threaded_level
