@@ -78,7 +78,8 @@ def smallest_skeleton(
     errors = np.hypot(longest_residuals(coordinates, V, outside) / surveyed.longest, noise)
 
     def trial(found: Skeleton) -> Trial[Skeleton]:
-        return Trial(found, (found.basis.rank,), math.hypot(found.worst, noise), lambda: errors)
+        rank = found.basis.rank
+        return Trial(found, (rank,), math.hypot(found.worst, noise), lambda: errors[:rank])
 
     def attempt(ranks: Ranks) -> Trial[Skeleton]:
         leading = order[: ranks[0]]

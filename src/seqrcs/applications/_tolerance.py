@@ -43,34 +43,33 @@ class Search(Generic[R]):
 
     def run(self, trial: Trial[R], asked: Ranks | None = None) -> Trial[R]:
         """Go on from a first trial. If the tolerance is out of reach, return the largest trial."""
-        asked, earlier = asked or trial.ranks, []
-        while True:
-            growing = [
-                mode
-                for mode, limit in enumerate(self.limits)
-                if 0 < asked[mode] == trial.ranks[mode] < limit
-            ]
-            if not (growing := self._too_small(trial, growing)):
-                break
-            earlier.append(trial)
+        asked, trials = asked or trial.ranks, [trial]
+        while growing := self._too_small(trial, asked):
             asked = tuple(
                 min(2 * rank, self.limits[mode]) if mode in growing else rank
                 for mode, rank in enumerate(asked)
             )
-            trial = self.attempt(asked)
-        met = [t for t in (*earlier, trial) if t.error <= self.rtol]
-        if not met or not all(trial.ranks):
+            trials.append(trial := self.attempt(asked))
+        if self._best(trials).error > self.rtol or not all(trial.ranks):
             return trial
-        return self._refined(trial, earlier, min(met, key=lambda t: self.size(t.ranks)))
 
-    def _too_small(self, trial: Trial[R], modes: list[int]) -> list[int]:
-        """Return those of the modes whose rank should double."""
+        grown = len(trials)
+        while len(trials) < grown + _REFINEMENTS and (ranks := self._promising(trials, grown)):
+            trials.append(self.attempt(ranks))
+        return self._best(trials)
+
+    def _best(self, trials: list[Trial[R]]) -> Trial[R]:
+        return min(trials, key=lambda trial: (trial.error > self.rtol, self.size(trial.ranks)))
+
+    def _too_small(self, trial: Trial[R], asked: Ranks) -> list[int]:
+        """Return the modes whose rank can and should double."""
+        modes = [m for m, limit in enumerate(self.limits) if 0 < asked[m] == trial.ranks[m] < limit]
         if not modes or len(trial.ranks) == 1:
             return modes if trial.error > self.rtol else []
         squares = trial.predict() ** 2
         if trial.error <= self.rtol:
             # Where the best ranks use up a mode, more of it may save more in the others.
-            ranks, _, errors = self._frontier(trial)
+            ranks, _, errors = self._frontier(trial.predict(), math.inf)
             best = ranks[np.argmax(errors / errors[-1] * trial.error <= self.rtol)]
             return [mode for mode in modes if best[mode] == trial.ranks[mode]]
         # What the second half of a mode gained tells which modes hold the error up.
@@ -80,46 +79,42 @@ class Search(Generic[R]):
         ]
         return [mode for mode, gain in zip(modes, gains, strict=True) if gain >= max(gains) / 16]
 
-    def _frontier(self, trial: Trial[R]) -> tuple[Array, Array, Array]:
+    def _frontier(self, errors: Array, largest: float) -> tuple[Array, Array, Array]:
         """Return by rising size the ranks that no smaller ones beat, their sizes and errors."""
-        errors = trial.predict()
-        sizes = self.size(np.ix_(*(np.arange(1, rank + 1) for rank in trial.ranks))).ravel()
-        order = np.argsort(sizes, kind="stable")
+        sizes = self.size(np.ix_(*(np.arange(1, rank + 1) for rank in errors.shape))).ravel()
+        order = np.flatnonzero(sizes <= largest)
+        order = order[np.argsort(sizes[order], kind="stable")]
         lowest = np.minimum.accumulate(errors.ravel()[order])
         kept = order[np.diff(lowest, prepend=np.inf) < 0]
         ranks = np.transpose(np.unravel_index(kept, errors.shape)) + 1
         return ranks, sizes[kept], errors.ravel()[kept]
 
-    def _refined(self, generous: Trial[R], earlier: list[Trial[R]], best: Trial[R]) -> Trial[R]:
-        ranks, sizes, predicted = self._frontier(generous)
-        # Measured over predicted errors, by size.
+    def _promising(self, trials: list[Trial[R]], grown: int) -> Ranks | None:
+        """Return the ranks to try next. The first `grown` trials are those that doubled."""
+        # A large selection may have no good small part, so the best prediction of any counts.
+        errors = np.full(np.max([trial.ranks for trial in trials], axis=0), np.inf)
+        trials = [trial for trial in trials if all(trial.ranks)]
+        for trial in trials:
+            corner = errors[tuple(map(slice, trial.ranks))]
+            np.minimum(corner, trial.predict(), out=corner)
+        size = self.size(self._best(trials).ranks)
+        ranks, sizes, predicted = self._frontier(errors, size / _WORTHWHILE)
         ratios = {
-            self.size(t.ranks): t.error / generous.predict()[tuple(r - 1 for r in t.ranks)]
-            for t in (*earlier, generous)
-            if all(0 < r <= most for r, most in zip(t.ranks, generous.ranks, strict=True))
+            self.size(t.ranks): t.error / errors[tuple(np.subtract(t.ranks, 1))] for t in trials
         }
-        missed: list[float] = []  # sizes
-        for _ in range(_REFINEMENTS):
-            known, size = sorted(ratios), self.size(best.ranks)
-            expected = predicted * np.interp(sizes, known, [ratios[s] for s in known])
-            below = [s for s in missed if s < size]
-            # Each miss lengthens the step, so that a bad prediction cannot stall the search.
-            last, step = max(below, default=0), _WORTHWHILE ** (len(below) ** 2 / 2)
-            is_open = (sizes > min(last * step, math.sqrt(last * size))) & (expected <= self.rtol)
-            is_open &= sizes * _WORTHWHILE <= size
-            if not is_open.any():
-                # The error of interpolation rises and falls with the ranks, so far smaller ones
-                # may yet succeed.
-                is_open = (predicted <= self.rtol) & (2 * sizes <= size)
-                for s in below:
-                    is_open &= (sizes < s) | (sizes > s * _WORTHWHILE)
-            if not is_open.any():
-                break
-            position = is_open.argmax()
-            trial = self.attempt(tuple(ranks[position].tolist()))
-            ratios[sizes[position]] = trial.error / predicted[position]
-            if trial.error <= self.rtol:
-                best = trial
-            else:
-                missed.append(sizes[position])
-        return best
+        known = sorted(ratios)
+        expected = predicted * np.interp(sizes, known, [ratios[s] for s in known])
+
+        missed = [s for trial in trials[grown:] if (s := self.size(trial.ranks)) < size]
+        # Each miss lengthens the step, so that a bad prediction cannot stall the search.
+        last, step = max(missed, default=0), _WORTHWHILE ** (len(missed) ** 2 / 2)
+        is_open = (expected <= self.rtol) & (sizes > min(last * step, math.sqrt(last * size)))
+        if not is_open.any():
+            # Interpolation magnifies noise the more, the larger the ranks, so ranks far below
+            # the first ones may succeed where those failed.
+            is_open = (predicted <= self.rtol) & (
+                2 * sizes <= min(size, self.size(trials[0].ranks))
+            )
+            for s in missed:
+                is_open &= (sizes < s) | (sizes > s * _WORTHWHILE)
+        return tuple(ranks[is_open.argmax()].tolist()) if is_open.any() else None
