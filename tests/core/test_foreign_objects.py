@@ -16,7 +16,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from oracles import random
 from seqrcs import plot, select_columns
-from seqrcs.applications import cur, deim, lowrank, pod_deim
+from seqrcs.applications import cur, deim, hoid, lowrank, pod_deim
 from seqrcs.core import certify, qrcp
 from seqrcs.interop.sklearn import ColumnSelector
 
@@ -157,6 +157,10 @@ def test_a_sparse_frame_stays_sparse():
     tracemalloc.stop()
     assert_array_equal(selection.labels, expected.indices)
     assert peak < 8 * frame.size / 2
+
+
+def test_a_sparse_frame_is_a_tensor():
+    assert_allclose(hoid(FORMS["sparse frame"](A), 3).toarray(), A, atol=1e-13)
 
 
 @pytest.mark.parametrize("dtype", [pd.SparseDtype(float), pd.SparseDtype(float, 0), object])

@@ -133,6 +133,13 @@ def test_large_factors_stay_lazy():
     np.testing.assert_allclose(leverage_scores(lazy), leverage_scores(M))
 
 
+def test_passes_counts_the_reads_of_a_range_sketch():
+    A, reads = graded(600, 500, 1e-9), []
+    lazy = da.from_array(A).map_blocks(lambda chunk: reads.append(1) or chunk, meta=A[:0])
+    with dask.config.set(scheduler="synchronous"):
+        assert lowrank(lazy, 10, power_iterations=1, rng=0).passes == len(reads)
+
+
 def test_passes_counts_the_reads(capsys):
     reads = []
 

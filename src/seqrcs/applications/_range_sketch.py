@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core._arguments import check_count
 from ..core._basis import householder_qr
-from ..core._blocks import adjoint, real_dtype
+from ..core._blocks import adjoint, multiply, real_dtype
 from ..core._embeddings import OSNAP, Embedding, check_embedding, draw
 from ..core._memory import require_memory
 from ..core._noise import PIECE
@@ -97,12 +97,12 @@ class RangeSketch:
         if transposed is not None and isinstance(operator, SparseOperator):
             Y = np.asarray(survey(transposed, operator).sketch).T
         else:
-            Y = np.asarray(A.project(dense(operator.entries(0, d)).astype(real_dtype(A.dtype))))
+            Y = _projected(A, dense(operator.entries(0, d)).astype(real_dtype(A.dtype)))
         # Comparing errors needs an orthogonal projection of A, which one iteration makes of Y.
         for _ in range(max(self.power_iterations, self.objective == "error")):
             # Orthonormalised at each half step, or the small singular values would be lost.
             rows = householder_qr(adjoint(Y[:n]))[0]
-            Y = np.asarray(A.project(adjoint(householder_qr(A.times(rows))[0])))
+            Y = _projected(A, adjoint(householder_qr(A.times(rows))[0]))
         return Y
 
     def for_rank(self, k: int) -> "RangeSketch":
@@ -147,6 +147,12 @@ def poor_score(request: Request) -> float:
     A sound sketch distorts the scores, which are ratios of distances, by less than a factor of 2.
     """
     return 2 * max(request.f, 2)
+
+
+def _projected(A: Multipliable, left: Array) -> Array:
+    if isinstance(A, ColumnSource) and A.is_lazy:
+        return np.hstack(A.collect("multiply", lambda _, block: multiply(left, block)))
+    return A.project(left)
 
 
 def _transposed(A: Multipliable) -> ColumnSource | None:

@@ -63,9 +63,10 @@ class Interpolation:
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the entries of a basis that lives in a file, which may be gone on loading."""
-        if not is_stored(self.basis):
-            return vars(self)
-        return vars(self) | {"basis": _rows(as_source(self.basis, "U", transposed=True))}
+        state = {name: value for name, value in vars(self).items() if name != "_inverse"}
+        if is_stored(self.basis):
+            state["basis"] = _rows(as_source(self.basis, "U", transposed=True))
+        return state
 
     def __repr__(self) -> str:
         modes = (self.basis if self._sampled is None else self._sampled).shape[1]

@@ -169,10 +169,12 @@ def _problem(
 ) -> TensorProblem:
     tensor = unwrap(X, "X")
     working_dtype(tensor.dtype, "X")
-    if scipy.sparse.issparse(tensor):
+    if scipy.sparse.issparse(X):
         raise TypeError(
             "X is sparse, but tensors must be dense; call lowrank or cur, or X.toarray()"
         )
+    if scipy.sparse.issparse(tensor):  # the values of a DataFrame
+        tensor = tensor.toarray()
     if tensor.ndim == 0:
         raise ValueError("X is a scalar (ndim=0); pass an array with at least one mode")
     if ranks is None and rtol is None:

@@ -89,11 +89,6 @@ def independent_positions(columns: Array, longest: float = 0, magnified: bool = 
     return np.array(kept, dtype=np.intp)
 
 
-def independent_columns(columns: Array, _: Array) -> Indices:
-    """Return `independent_positions`."""
-    return independent_positions(columns)
-
-
 class Basis:
     """Independent columns C of A, with C = Q R.
 

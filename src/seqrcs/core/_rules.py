@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._noise import noise_floor as noise_floor
+from ._noise import noise_floor
 from ._types import NO_INDICES, Indices
 
 

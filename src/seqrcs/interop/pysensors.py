@@ -9,9 +9,9 @@ import scipy.linalg
 from ..applications import deim, pod_deim
 from ..core._arguments import check_count, check_rng
 from ..core._labels import labels_at, matrix_axis
+from ..core._noise import noise_floor
 from ..core._optional import require
 from ..core._point_arguments import check_amounts, check_constraints
-from ..core._rules import noise_floor
 from ..core._sources import as_source
 from ..core._types import NO_INDICES, Array, Indices
 
