@@ -44,6 +44,15 @@ def test_growth_of_any_size_leaves_a_small_backward_error(build, exponent):
     assert max(factor_error(A, lu), solve_error(A, lu)) < 1e-14
 
 
+@pytest.mark.parametrize("unit", [1e-4, 1e-9, 1e-40])
+def test_growth_is_found_in_a_column_of_any_unit(unit):
+    units = np.append(np.ones(299), unit)
+    A, x = gallery.wilkinson(300, multiplier=0.07) * units, np.linspace(1, 2, 300) / units
+    lu = lu_prrp(A)
+    assert lu.method == "halving"
+    assert scipy.linalg.lu_solve(lu.to_scipy(), A @ x) == pytest.approx(x, rel=1e-12)
+
+
 @settings(max_examples=15)
 @given(st.integers(60, 250), st.floats(3, 30), st.floats(0, 0.3), st.integers(4, 40))
 def test_any_multiplier_and_number_of_growing_columns(n, exponent, share, b):

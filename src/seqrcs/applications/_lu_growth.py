@@ -1,14 +1,14 @@
 """Tell, in O(mn), whether growth has spoiled LU factors, and in which columns."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from ..core._blas import solve_triangular_in_place
-from ..core._blocks import ranges
+from ..core._blocks import ranges, real_dtype
 from ..core._sources import rescale
 from ..core._threads import one_threaded_level, parallel_map
 from ..core._types import NO_INDICES, Array, Indices
@@ -25,14 +25,23 @@ _AMPLIFICATION = 4  # of U over A; random and orthogonal matrices stay below it
 _LEAST_GAIN = 8  # that other pivot rows must promise, to be worth a second factorisation
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Magnitudes:
     """The sizes of A against which growth is measured."""
 
-    largest: float
-    norm1: float
-    norm_inf: float
-    mean_row_sum: float
+    column_peaks: Array
+    column_sums: Array
+    row_sums: Array
+
+    @property
+    def largest(self) -> float:
+        """The largest entry."""
+        return float(self.column_peaks.max(initial=0))
+
+    @property
+    def norm1(self) -> float:
+        """The largest column sum."""
+        return float(self.column_sums.max(initial=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +56,37 @@ class Growth:
 @one_threaded_level()
 @np.errstate(all="ignore")
 def measure_growth(packed: Array, perm: Indices, A: Any, sizes: Magnitudes) -> Growth:
-    """Probe U, and if it has outgrown A, measure the error of the columns that grew most."""
+    """Measure the growth as A is given and, where its columns differ in size, in like units.
+
+    A column in small units can grow unseen beside the others, yet spoil a solve just as much.
+    """
     if not sizes.largest:
         return Growth()
+    found = _measure(packed, perm, A, sizes)
+    shares = sizes.column_peaks / sizes.largest
+    is_small = (shares < 1 / _LEAST_GAIN) & (shares > np.finfo(packed.dtype).tiny ** 0.5)
+    if found.error > ACCURATE or not is_small.any():
+        return found
+    units, exponent = np.where(is_small, 1 / shares, 1), -math.frexp(sizes.largest)[1]
+    mean_row_sum = rescale(sizes.column_sums, exponent) @ units / len(packed)
+    if _probe_upper(packed, exponent, units) <= _AMPLIFICATION * mean_row_sum:
+        return found
+    units = units.astype(real_dtype(packed.dtype))
+    A = _dense(A, packed) * units
+    packed = np.where(np.tri(len(packed), len(units), -1, bool), packed, packed * units)
+    like = Magnitudes(sizes.column_peaks * units, sizes.column_sums * units, np.abs(A).sum(axis=1))
+    other = _measure(packed, perm, A, like)
+    worse = max(found, other, key=lambda growth: growth.error)
+    return replace(worse, harms_solves=found.harms_solves or other.harms_solves)
+
+
+def _measure(packed: Array, perm: Indices, A: Any, sizes: Magnitudes) -> Growth:
+    """Probe U, and if it has outgrown A, measure the error of the columns that grew most."""
     exponent = -math.frexp(sizes.largest)[1]
     # Row sums that overflowed fall back on the largest entry, which only lets more through.
     mean_row_sum, norm_inf = (
         math.ldexp(size if size < math.inf else sizes.largest, exponent)
-        for size in (sizes.mean_row_sum, sizes.norm_inf)
+        for size in ((sizes.row_sums / len(packed)).sum(), sizes.row_sums.max())
     )
     amplified = _probe_upper(packed, exponent)
     if amplified <= _AMPLIFICATION * mean_row_sum:
@@ -81,12 +113,12 @@ def measure_growth(packed: Array, perm: Indices, A: Any, sizes: Magnitudes) -> G
     return Growth(harms_solves, largest([error, in_solves]), columns)
 
 
-def _probe_upper(packed: Array, exponent: int) -> float:
-    """Return the largest entry of ``2**exponent * U @ X``, for ones and random signs X."""
+def _probe_upper(packed: Array, exponent: int, units: Array | float = 1) -> float:
+    """Return the largest entry of ``2**exponent * U * units @ X``, for ones and random signs X."""
     steps, n = min(packed.shape), packed.shape[1]
     signs = np.random.default_rng(0).choice([-1, 1], (n, _PROBES))  # the same verdict every time
     signs[:, 0] = 1
-    X = rescale(signs.astype(packed.dtype), exponent // 2)  # keeps X and the products in range
+    X = rescale((signs.T * units).T.astype(packed.dtype), exponent // 2)  # keeps all in range
 
     @np.errstate(all="ignore")
     def of_rows(rows: slice) -> float:

@@ -1,6 +1,6 @@
 """LU with panel rank-revealing pivoting, and partial pivoting to compare it with."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -157,24 +157,22 @@ def _fill(work: Array, array: Any) -> Magnitudes:
     (m, n), is_sparse = work.shape, scipy.sparse.issparse(array)
     row_sums = np.zeros(m)
 
-    def copy(rows: slice) -> tuple[float, Array]:
+    def copy(rows: slice) -> tuple[Array, Array]:
         values = array[rows].toarray() if is_sparse else array[rows]
-        peaks, sums = [0.0], np.empty(n)
+        peaks, sums = np.empty((2, n))
         for columns in ranges(n, 512):  # tiles keep a transposing copy in cache
             work[rows, columns] = values[:, columns]
             with np.errstate(over="ignore"):
                 magnitudes = np.abs(work[rows, columns])
-                peaks.append(magnitudes.max())
+                peaks[columns] = magnitudes.max(axis=0)
                 sums[columns] = magnitudes.sum(axis=0, dtype=np.float64)
                 row_sums[rows] += magnitudes @ np.ones(magnitudes.shape[1], magnitudes.dtype)
-        return float(np.max(peaks)), sums
+        return peaks, sums
 
     parts = parallel_map(copy, list(ranges(m, max(2**17 // max(n, 1), 64))))
-    largest = float(np.max([0, *(part[0] for part in parts)]))
-    if not np.isfinite(largest) and not (finite := np.isfinite(work)).all():
+    peaks = reduce(np.maximum, (part[0] for part in parts), np.zeros(n))
+    if not np.isfinite(peaks).all() and not (finite := np.isfinite(work)).all():
         position = np.unravel_index(finite.argmin(), finite.shape)
         raise_bad_entry("A", describe_nonfinite(work[position]), position)
     with np.errstate(over="ignore"):
-        norm1 = float(sum((part[1] for part in parts), np.zeros(n)).max(initial=0))
-        mean_row_sum = float((row_sums / max(m, 1)).sum())
-    return Magnitudes(largest, norm1, float(row_sums.max(initial=0)), mean_row_sum)
+        return Magnitudes(peaks, sum((part[1] for part in parts), np.zeros(n)), row_sums)
