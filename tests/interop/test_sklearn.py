@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import polars
 import pytest
 import xarray as xr
 
@@ -44,3 +45,10 @@ def test_no_random_state_means_numpys_global_one(monkeypatch):
     for state in (None, None, np.random.RandomState(5)):
         ColumnSelector(1, random_state=state).fit(X)
     assert seeds[0] == seeds[2] != seeds[1]
+
+
+def test_a_labelled_mask_follows_the_feature_names_of_any_frame():
+    X = np.diag([3.0, 2, 1])
+    mask = pd.Series({"c": False, "b": False, "a": True})
+    selector = ColumnSelector(1, exclude=mask).fit(polars.DataFrame(X, schema=list("abc")))
+    assert selector.get_feature_names_out().tolist() == ["b"]

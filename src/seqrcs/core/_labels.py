@@ -18,6 +18,11 @@ def matrix_axis(data: Any, axis: int) -> Axis | None:
     return axes[axis] if len(axes) == 2 else None
 
 
+def axis_for(names: Any, *masks: Any) -> Axis | None:
+    """Describe an axis of which only the names are known, if a labelled mask needs that."""
+    return pandas.axis_with(pandas.as_index(names)) if any(map(axes_of, masks)) else None
+
+
 def flattened_axis(data: Any) -> Axis | None:
     """Describe all entries of a labelled array, in C order."""
     axes = axes_of(data)

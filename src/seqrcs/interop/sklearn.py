@@ -8,7 +8,7 @@ import scipy.sparse
 from ..core import select_columns
 from ..core._arguments import check_count
 from ..core._arrays import read_unmasked
-from ..core._labels import matrix_axis
+from ..core._labels import axis_for, matrix_axis
 from ..core._optional import require
 from ..core._point_arguments import check_constraints
 from ..core._types import Array
@@ -80,6 +80,8 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
                 f"n_samples={X.shape[0]} and n_features={X.shape[1]}; lower it"
             )
         include, exclude = self.include, self.exclude
+        if axis is None and hasattr(self, "feature_names_in_"):
+            axis = axis_for(self.feature_names_in_, include, exclude)
         if hasattr(self, "feature_names_in_") or axis is None or axis.labels is None:
             include, exclude = (
                 self._positions("include", include),
