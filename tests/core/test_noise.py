@@ -93,7 +93,7 @@ def test_close_forced_columns_add_nothing_to_the_rank(
     A[:, 0], A[:, 1] = unit[:, 0], unit[:, 0] + np.finfo(dtype).eps ** digits * away
     A = A.astype(dtype)
     selection = select_columns(A, 9, include=range(2 + others), objective=objective, rng=seed)
-    assert selection.independent[:2].tolist() == [0, 1]
+    assert selection.indices[:2].tolist() == [0, 1]
     assert selection.rank == rank
     assert certify(A, range(rank + 1)).f == np.inf
 
@@ -104,6 +104,33 @@ def test_close_forced_columns_hide_no_other_direction():
     selection = select_columns(A, 12, include=[0, 1])
     assert selection.rank == 12
     assert best_swap_by_distances(A, selection.indices, n_forced=2) <= 2
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 6, 9])
+@pytest.mark.parametrize("n", [200, 3000])
+@pytest.mark.parametrize("objective", ["volume", "error"])
+def test_neighbouring_forced_columns_cost_only_their_places(dtype, objective, n, count):
+    A = np.cos(np.outer(np.linspace(0, 1, 40), np.linspace(1, 15, n))).astype(dtype)
+    options = {"include": range(count), "objective": objective, "rng": 0}
+    selection = select_columns(A, 14 + count, **options)
+    assert selection.rank == np.linalg.matrix_rank(A[:, selection.independent], rtol=eps(A))
+    assert projection_error(A, selection.independent) < eps(A) ** (2 / 3)
+    selection = select_columns(A, rtol=500 * eps(A), **options)
+    assert longest(residual(A, selection.independent)) < 500 * eps(A) * longest(A)
+
+
+def test_a_column_that_all_others_combine_to_is_dependent(dtype):
+    for n in range(5, 130, 3):
+        for A in (n * np.eye(n, dtype=dtype) - 1, np.eye(n, dtype=dtype) - 1 / n):
+            assert select_columns(A, n).rank == qrcp(A, rtol=0).rank == qrcp(A).rank == n - 1
+
+
+def test_what_centring_and_evaluating_leave_is_noise():
+    shifted = 10 + random((20, 2000))
+    wave = np.sin(np.add.outer(np.linspace(0, 30, 100), np.linspace(0, 30, 500)))
+    for A, rank in [(shifted - shifted.mean(axis=0), 19), (wave, 2), (np.ones((2000, 200)), 1)]:
+        assert select_columns(A, rtol=0).rank == rank
+        assert leverage_scores(A).sum() == pytest.approx(rank)
 
 
 @pytest.mark.parametrize("select", [select_columns, se_qrcs, srrqr, qrcp])

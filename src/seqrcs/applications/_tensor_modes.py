@@ -4,12 +4,11 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 
 from ..core._basis import Basis
 from ..core._noise import noise_floor
 from ..core._results import Certificate
-from ..core._row_space import row_factor
+from ..core._row_space import row_factor, singular_pairs
 from ..core._rules import Rules
 from ..core._scan import scan
 from ..core._se_qrcs import Request, choose
@@ -45,12 +44,8 @@ def residual_share(source: ColumnSource, Q: Array) -> tuple[float, float]:
 
 def singular_subspace(source: ColumnSource, request: Request) -> Subspace:
     """Return k leading left singular vectors; with a tolerance, none that is rounding noise."""
-    factor = row_factor(source, digits=0.25).factor
-    U, sigma = factor[:, :0], np.zeros(0)
-    if factor.size:
-        U, sigma, _ = scipy.linalg.svd(factor, full_matrices=False, check_finite=False)
-    if request.rtol is not None:
-        U = U[:, sigma > noise_floor(len(sigma), U.dtype) * sigma.max(initial=0)]
+    U, _, rank = singular_pairs(row_factor(source, digits=0.25).factor)
+    U = U if request.rtol is None else U[:, :rank]
     U = np.ascontiguousarray(U[:, : request.k])
     return Subspace(U, Basis(np.arange(U.shape[1]), U), 0, None, None)
 

@@ -10,7 +10,7 @@ from scipy.linalg import get_lapack_funcs
 
 from ._blas import solve_triangular_in_place
 from ._blocks import abs2, adjoint, deflate, multiply, squared_norms
-from ._noise import eps, noise_floor
+from ._noise import eps, magnified_floor, noise_floor
 from ._types import Array, Indices
 
 _SHORT = 64  # sums of this many rows lose too little to matter
@@ -80,8 +80,9 @@ def independent_positions(columns: Array, longest: float = 0, magnified: bool = 
             deflate(z, Q, step)
         length = math.sqrt(squared_norms(z)[0])
         terms = inverse[:rank, :rank] @ coordinates[:, 0]  # R^-1 is kept for unit columns
-        floor = noise_floor(rank, columns.dtype) * max(longest, own, float(np.linalg.norm(terms)))
-        if length > max(floor, smallest) and rank < d:
+        floor = noise_floor(rank, columns.dtype) * max(longest, own)
+        floor = max(floor, magnified_floor(rank, np.linalg.norm(terms), columns.dtype), smallest)
+        if length > floor and rank < d:
             Qt[rank] = z[:, 0] / length
             if magnified:
                 inverse[:rank, rank], inverse[rank, rank] = -terms / length, own / length
@@ -133,12 +134,16 @@ class Basis:
         ratios = np.sqrt(self.omega2, dtype=np.float64) * np.sqrt(squared_norms(self.R))
         return noise_floor(self.rank, self.R.dtype) * float(ratios.max(initial=0))
 
-    def forced_noise(self, coefficients: Array) -> Array:
-        """Return the squared noise in combinations with these coefficients of the first columns.
+    def combination_noise(self, coefficients: Array) -> Array:
+        """Return the rounding noise in combinations of the columns with these coefficients."""
+        lengths = np.sqrt(squared_norms(self.R), dtype=np.float64)
+        terms = np.sqrt(squared_norms(coefficients * lengths[:, None]))
+        return magnified_floor(self.rank, terms, self.R.dtype)
 
-        Close forced columns need large coefficients, which magnify their rounding errors. Swaps
-        keep the other coefficients small enough for `noise_floor` to cover them.
-        """
-        lengths = np.sqrt(squared_norms(self.R[:, : len(coefficients)]))
-        errors = noise_floor(self.rank, self.R.dtype) * lengths
-        return squared_norms(coefficients * errors[:, None])
+    def first_noise(self, start: int, ceiling: float) -> int | None:
+        """Return the first pivot from `start` on that is noise of the earlier columns."""
+        short = start + np.flatnonzero(np.abs(self.R.diagonal()[start:]) <= ceiling)
+        if len(short):
+            # A column of R^-1 holds a pivot's coefficients on the earlier ones, over its residual.
+            short = short[self.combination_noise(self.inverse[:, short]) >= 1]
+        return int(short[0]) if len(short) else None

@@ -14,8 +14,10 @@ from ._embeddings import Embedding, check_embedding
 from ._memory import require_memory
 from ._noise import eps, noise_floor
 from ._results import PivotedQR, read_only
+from ._rules import Rules
 from ._se_qrcs import Request, choose, warn_of_missed_tolerance
 from ._sources import ColumnSource, as_source, rescale
+from ._strong import basis_of
 from ._survey import Survey, survey
 from ._threads import one_threaded_level
 from ._types import Array, Indices, Matrix, Seed
@@ -142,13 +144,16 @@ def _rank_from_pivots(surveyed: Survey, perm: Indices, pivots: Array) -> int:
     floors = noise_floor(np.arange(len(pivots)), source.dtype) * surveyed.longest
     doubt = source.shape[0] / 8 * eps(source.dtype) * surveyed.longest
     certain, possible = count_leading(pivots > floors + doubt), count_leading(pivots > floors)
-    if certain == possible:
-        return certain
-    Q = householder_qr(source.take(perm[:certain]))[0]
-    R = scipy.linalg.qr(
-        project_out(source.take(perm[certain:possible]), Q), mode="r", pivoting=True
-    )[0]
-    return certain + count_leading(np.abs(R.diagonal()) > floors[certain:possible])
+    rank = certain
+    if certain < possible:
+        Q = householder_qr(source.take(perm[:certain]))[0]
+        residuals = project_out(source.take(perm[certain:possible]), Q)
+        R = scipy.linalg.qr(residuals, mode="r", pivoting=True)[0]
+        rank += count_leading(np.abs(R.diagonal()) > floors[certain:possible])
+    ceiling = Rules(rank, 0, surveyed.longest).ceiling(rank, source.dtype)
+    if rank and pivots[rank - 1] <= ceiling:
+        return basis_of(source, perm[:rank]).first_noise(1, ceiling) or rank
+    return rank
 
 
 def _factor(source: ColumnSource, request: Request, rng: np.random.Generator) -> PivotedQR:

@@ -26,9 +26,27 @@ def noise_floor(terms: Any, dtype: Any) -> Any:
     """Return the rounding noise in a combination of `terms` columns, relative to the longest.
 
     The roundings add up like a random walk. Products of rank 1 to 400, formed and factored in
-    working precision, leave residuals of about a third of this.
+    working precision, leave residuals of about a third of the first term. The second allows for
+    what was done to the data before, such as centring it, which is usually in double precision.
     """
-    return eps(dtype) * (4 + 1.5 * terms**0.5)
+    return eps(dtype) * (4 + 1.5 * terms**0.5) + 32 * eps(np.float64)
+
+
+def magnified_floor(terms: int, length: Any, dtype: Any) -> Any:
+    """Return the noise in a combination of columns whose terms together have this length.
+
+    `noise_floor` already allows for terms twice as long as the longest column.
+    """
+    return noise_floor(terms, dtype) * length / 2
+
+
+def singular_value_floor(count: int, longest_sum: int, dtype: Any) -> float:
+    """Return the noise in `count` singular values found in double precision, over the largest.
+
+    LAPACK's sums cannot be taken in pieces, and lose up to a sixteenth of their length.
+    """
+    found = eps(np.float64) * max(8 + 4 * math.sqrt(count), longest_sum / 16)
+    return found if eps(dtype) == eps(np.float64) else found + noise_floor(count, dtype)
 
 
 def cancellation_limit(dtype: Any) -> float:

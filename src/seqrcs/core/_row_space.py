@@ -7,12 +7,10 @@ import scipy.linalg
 
 from ._blocks import adjoint, chunk_width, is_dense, ranges, real_dtype
 from ._memory import require_memory
-from ._noise import eps, noise_floor
-from ._sources import Blocks, ColumnSource, DenseSource
+from ._noise import singular_value_floor
+from ._sources import Blocks, ColumnSource
 from ._survey import is_safe_scale, normalised
 from ._types import Array
-
-_LEAF = 128  # rows in one QR factorisation; its sums lose at most a sixteenth as many eps
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +39,16 @@ def singular_pairs(factor: Array) -> tuple[Array, Array, int]:
     """Return a row factor's left singular vectors and values, and how many exceed the noise."""
     if not factor.size:
         return factor[:, :0], np.zeros(0, real_dtype(factor.dtype)), 0
-    U, sigma, _ = scipy.linalg.svd(factor, full_matrices=False, check_finite=False)
-    floor = (noise_floor(len(sigma), sigma.dtype) + _LEAF / 16 * eps(np.float64)) * sigma[0]
-    measured, doubt = sigma, len(factor) / 8 * eps(sigma.dtype) * sigma[0]
-    if len(factor) > 2 * len(sigma) and np.any((floor < sigma) & (sigma < floor + doubt)):
-        # LAPACK's long sums could have made these values.
-        measured = scipy.linalg.svdvals(_triangular_factor(DenseSource(factor.T)))
-    return U, sigma, int(np.count_nonzero(measured > floor))
+    wide = factor.astype(np.result_type(factor, np.float64), copy=False)
+    U, sigma, _ = scipy.linalg.svd(wide, full_matrices=False, check_finite=False)
+    floor = singular_value_floor(len(sigma), max(len(factor), _leaf(len(sigma))), factor.dtype)
+    rank = int(np.count_nonzero(sigma > floor * sigma[0]))
+    return U.astype(factor.dtype, copy=False), sigma.astype(real_dtype(factor.dtype)), rank
+
+
+def _leaf(d: int) -> int:
+    """Return how many rows of d entries one QR factorisation takes."""
+    return max(128, 8 * d)
 
 
 def row_factor(source: ColumnSource, digits: float = 0.75) -> RowFactor:
@@ -101,7 +102,7 @@ def _triangular_factor(source: ColumnSource) -> Array:
     of the others.
     """
     d, dtype = source.shape[0], source.dtype
-    wide, leaf = np.result_type(dtype, np.float64), max(_LEAF, 8 * d)
+    wide, leaf = np.result_type(dtype, np.float64), _leaf(d)
 
     def factor(*parts: Array) -> Array:
         rows = np.concatenate(parts, dtype=wide)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._noise import noise_floor
+from ._noise import eps, magnified_floor, noise_floor
 from ._types import NO_INDICES, Indices
 
 
@@ -25,6 +25,17 @@ class Rules:
     def threshold(self, rank: Any, dtype: Any) -> Any:
         """Return the residual that a column must exceed to join `rank` others, for any ranks."""
         return np.maximum(self.tolerance, noise_floor(rank + self.terms, dtype) * self.longest)
+
+    def ceiling(self, rank: int, dtype: Any) -> float:
+        """Return the longest residual that may count as noise which large coefficients magnify.
+
+        A longer one is worth a column, even if that makes a forced one redundant. So is one that
+        a tolerance calls for, unless coefficients of 2 could explain it.
+        """
+        ceiling = magnified_floor(rank, 2 * math.sqrt(rank + 1) * self.longest, dtype)
+        if self.tolerance < eps(dtype) ** 2 * self.longest:
+            return max(ceiling, eps(dtype) ** (2 / 3) * self.longest)
+        return ceiling
 
     @property
     def tight_f(self) -> float:

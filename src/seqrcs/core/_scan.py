@@ -24,7 +24,7 @@ class Scan:
     f: float  # the largest score of an allowed swap
     f_unrestricted: float  # the largest score of any swap
     largest_residual: float  # of an allowed column
-    largest_signal: float  # the same, without noise that the forced columns have magnified
+    largest_signal: float  # the same, without noise that large coefficients have magnified
     residual_energy: float  # the sum of all squared residuals
     shortlist: Shortlist
     exact: bool = True  # otherwise the figures are upper bounds
@@ -78,8 +78,9 @@ def scan(
         best = scores.free.max(initial=0)
 
         signal2 = scores.gamma2
-        if rules.n_forced:
-            signal2 = np.where(scores.is_noise, 0, signal2)
+        if may_grow:
+            signal2, ceiling = signal2.copy(), rules.ceiling(basis.rank, source.dtype)
+            signal2[scorer.noise_among(block, signal2, threshold, ceiling)] = 0
         with np.errstate(invalid="ignore"):
             priorities = np.sqrt(scores.free, dtype=np.float64) / rules.cutoff
         if may_grow:

@@ -33,7 +33,6 @@ class Scores(NamedTuple):
     free: Array  # the best swap with a column that may leave
     forced: Array  # the best swap with a forced column
     gamma2: Array
-    is_noise: Array  # the forced columns' rounding errors account for the residual
 
 
 class Scorer:
@@ -56,8 +55,7 @@ class Scorer:
         """Score a block, and write its X into `coefficients` if that is given."""
         d, width = block.shape
         rank, n_forced = len(self._omega2), self._n_forced
-        figures = np.zeros((3, width), real_dtype(block.dtype))
-        scores = Scores(figures[0], figures[1], figures[2], np.zeros(width, bool))
+        scores = Scores(*np.zeros((3, width), real_dtype(block.dtype)))
         for part in ranges(width, chunk_width(d if is_dense(block) else rank)):
             chunk, gamma2 = block[:, part], scores.gamma2[part]
             if self._fused is not None and coefficients is None:
@@ -77,7 +75,6 @@ class Scorer:
             largest_scores(X[n_forced:], self._omega2[n_forced:], gamma2, scores.free[part])
             if n_forced:
                 largest_scores(X[:n_forced], self._omega2[:n_forced], gamma2, scores.forced[part])
-                scores.is_noise[part] = gamma2 <= self._basis.forced_noise(X[:n_forced])
         return scores
 
     def sharpen(self, block: Block, free: Array) -> None:
@@ -90,6 +87,15 @@ class Scorer:
         sharp = np.empty_like(gamma2)
         largest_scores(self._inverse[first:] @ coordinates, self._omega2[first:], gamma2, sharp)
         free[leading] = sharp
+
+    def noise_among(self, block: Block, gamma2: Array, floor: float, ceiling: float) -> Indices:
+        """Return the columns whose residual is between these limits, and magnified noise."""
+        doubtful = np.flatnonzero((gamma2 > floor**2) & (gamma2 <= ceiling**2))
+        noise = np.empty(len(doubtful))
+        for part in ranges(len(doubtful), chunk_width(len(self._Q))):
+            coordinates = multiply(self._Qh, gather(block, doubtful[part]))
+            noise[part] = self._basis.combination_noise(self._inverse @ coordinates)
+        return doubtful[gamma2[doubtful] <= noise**2]
 
     def _residuals(self, chunk: Block, coordinates: Array) -> Array:
         norms = squared_norms(chunk)

@@ -122,16 +122,38 @@ def _largest_volume(source: ColumnSource, request: Request, rng: np.random.Gener
 
     if pool and not request.certify:
         rules = replace(rules, f=math.inf)
-    certificate = found = None
-    # Without an f to enforce, a scan still has to confirm that fewer than k columns suffice.
-    if request.certify or rules.f < math.inf or (pool and basis.rank < rules.limit):
-        screens = has_leaders and rules.f < math.inf
-        measure = partial(screened_scan, surveyed, rules) if screens else None
-        basis, found = repair(source, basis, rules, pool, measure)
-        if request.certify:
-            certificate = certificate_from(found, basis.rank, n, surveyed.energy)
+    found = None
+    while True:
+        # Without an f to enforce, a scan still has to confirm that fewer than k columns suffice.
+        if request.certify or rules.f < math.inf or (pool and basis.rank < rules.limit):
+            screens = has_leaders and rules.f < math.inf
+            measure = partial(screened_scan, surveyed, rules) if screens else None
+            basis, found = repair(source, basis, rules, pool, measure)
+        if (position := _redundant_forced(basis, rules)) is None:
+            break
+        basis = Basis(np.delete(basis.indices, position), np.delete(basis.columns, position, 1))
+        limit = _limit(source, request, rules.n_forced - 1)
+        rules = replace(rules, n_forced=rules.n_forced - 1, limit=limit)
+    certificate = None
+    if request.certify and found:
+        certificate = certificate_from(found, basis.rank, n, surveyed.energy)
     indices = final_indices(basis, request, n)
     return Outcome(indices, basis, certificate, n_candidates, surveyed, rules, pool, found)
+
+
+def _redundant_forced(basis: Basis, rules: Rules) -> int | None:
+    """Return the position of a forced column that later ones have come to explain, if any."""
+    omega = np.sqrt(basis.omega2[: rules.n_forced])
+    if omega.max(initial=0) * noise_floor(basis.rank, basis.R.dtype) * rules.longest < 1:
+        return None
+    return int(np.flatnonzero(omega >= omega.max() / 2)[-1])
+
+
+def _limit(source: ColumnSource, request: Request, n_forced: int) -> int:
+    """Return the largest rank, if only so many of the forced columns count towards it."""
+    d, n = source.shape
+    room = n - len(request.excluded) if request.k is None else request.k
+    return min(d, room - (len(request.forced) - n_forced))
 
 
 def _least_error(rival: Outcome, request: Request, rng: np.random.Generator) -> Outcome:
@@ -193,12 +215,9 @@ def _loaded(source: ColumnSource) -> ColumnSource:
 def initial_state(surveyed: Survey, request: Request) -> tuple[Basis, Rules]:
     """Return the independent forced columns, and the rules for adding to them."""
     source = surveyed.source
-    d, n = source.shape
     columns = source.take(request.forced)
     kept = independent_positions(columns, surveyed.longest) if columns.size else NO_INDICES
-    limit = min(d, n - len(request.excluded))
-    if request.k is not None:
-        limit = min(limit, request.k - (len(request.forced) - len(kept)))
+    limit = _limit(source, request, len(kept))
     # At rtol = 1 the longest column is within tolerance, however its norm was rounded.
     rtol = 1 + SUM_ERROR * eps(source.dtype) if request.rtol == 1 else request.rtol or 0
     tolerance = max(rtol * surveyed.longest, math.sqrt(np.finfo(source.dtype).tiny))

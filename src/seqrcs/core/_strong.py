@@ -16,7 +16,7 @@ from ._scan import Scan, scan
 from ._scores import Scorer
 from ._sources import ColumnSource, DenseSource
 from ._swaps import swap_down
-from ._types import NO_INDICES, Array, Indices
+from ._types import NO_INDICES, Array, Block, Indices
 
 MAX_SCANS = 100
 """A backstop against cycles of rounding errors; real inputs take a handful of scans."""
@@ -59,27 +59,21 @@ def grow(source: ColumnSource, basis: Basis, rules: Rules) -> Basis:
         if len(chosen) == basis.rank:
             return basis
         grown = basis_of(source, chosen)
-        first = _first_noise(grown, basis.rank, rules.n_forced)
+        first = grown.first_noise(basis.rank, rules.ceiling(grown.rank, source.dtype))
         if first is None:
             return grown
         basis = Basis(chosen[:first], grown.columns[:, :first])
-        noise = np.append(_noise_columns(source, basis, rules.n_forced), chosen[first])
+        noise = np.append(_noise_columns(source, basis, rules), chosen[first])
         rules = replace(rules, excluded=np.union1d(rules.excluded, noise))
 
 
-def _first_noise(basis: Basis, start: int, n_forced: int) -> int | None:
-    """Return the first pivot from `start` on that is only the forced columns' magnified noise."""
-    if not n_forced:
-        return None
-    # A column of R^-1 holds that pivot's coefficients on the earlier columns, over its residual.
-    found = np.flatnonzero(basis.forced_noise(basis.inverse[:n_forced, start:]) >= 1)
-    return start + int(found[0]) if len(found) else None
+def _noise_columns(source: ColumnSource, basis: Basis, rules: Rules) -> Indices:
+    scorer, ceiling = Scorer(basis, 0), rules.ceiling(basis.rank, source.dtype)
 
+    def in_block(start: int, block: Block) -> Indices:
+        return start + scorer.noise_among(block, scorer(block).gamma2, 0, ceiling)
 
-def _noise_columns(source: ColumnSource, basis: Basis, n_forced: int) -> Indices:
-    scorer = Scorer(basis, n_forced)
-    flags = source.collect("find the noise", lambda _, block: scorer(block).is_noise)
-    return np.flatnonzero(np.concatenate(flags))
+    return np.concatenate(source.collect("find the noise", in_block))
 
 
 def strong_rrqr(source: ColumnSource, start: Basis, rules: Rules) -> tuple[Basis, Scan]:
