@@ -100,9 +100,9 @@ def warn_of_missed_tolerance(outcome: Outcome, request: Request) -> None:
 
 
 def _largest_volume(source: ColumnSource, request: Request, rng: np.random.Generator) -> Outcome:
-    d, n = source.shape
+    n = source.shape[1]
     operator = _operator(source, request, rng)
-    if operator is None and source.out_of_core and d * n <= _LOAD_ENTRIES:
+    if operator is None and source.out_of_core and _is_read_whole(source, request):
         source = _loaded(source)
     has_leaders = operator is not None and request.embedding is None
     n_leaders = _cost_model.leader_count(n, _expected_rank(source, request)) if has_leaders else 1
@@ -204,6 +204,13 @@ def _operator(source: ColumnSource, request: Request, rng: np.random.Generator) 
     else:
         size = _cost_model.default_sketch_size(d, n, k, source.is_sparse)
     return None if size is None else CyclicOperator(size, n, draw_seed(rng))
+
+
+def _is_read_whole(source: ColumnSource, request: Request) -> bool:
+    """Tell whether the matrix is small, or the search for the least error will load it anyway."""
+    (d, n), k = source.shape, _expected_rank(source, request)
+    has_stand_in = request.k is None or _cost_model.stand_in_size(d, n, k, False) is not None
+    return d * n <= _LOAD_ENTRIES or (request.objective == "error" and not has_stand_in)
 
 
 def _loaded(source: ColumnSource) -> ColumnSource:
