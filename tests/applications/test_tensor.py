@@ -135,6 +135,14 @@ def test_unfoldings_match_tensorlys(shape, order):
         np.testing.assert_array_equal(source.take(last), expected[:, last])
 
 
+@pytest.mark.parametrize("decompose", [hoid, tensor_cur])
+@pytest.mark.parametrize("value", [0.1, 0.3])
+def test_constant_single_precision_fibres_are_reproduced_to_rounding(value, decompose):
+    X = np.full((2000, 6), value, np.float32) * np.arange(1, 7, dtype=np.float32)
+    result = decompose(X, rtol=2e-6, rng=0)
+    assert max(result.error, relative(result.toarray() - X, X)) < 3 * eps(X)
+
+
 def test_a_vector_and_an_empty_tensor():
     np.testing.assert_allclose(hoid([3, 4], 1).toarray(), [3, 4])
     assert hoid(np.empty((0, 3, 2)), rtol=0.1).ranks == (0, 0, 0)

@@ -11,7 +11,7 @@ from ..core._arrays import is_dask, is_instance, is_stored
 from ..core._basis import householder_qr
 from ..core._blocks import abs2, adjoint
 from ..core._memory import require_memory
-from ..core._noise import cancellation_limit
+from ..core._noise import cancellation_limit, eps, reprojection_limit
 from ..core._se_qrcs import Request, choose
 from ..core._sources import ColumnSource, DenseSource, Ledger, rescale, unfolding
 from ..core._survey import Survey, survey
@@ -87,7 +87,7 @@ class TensorProblem:
             subspaces.append(subspace)
             fibers.append(coordinates)
             bases.append(Q)
-            stages.append(self._compressed(stages[-1], Q, mode))
+            stages.append(self._compressed(stages[-1], adjoint(Q), mode))
             if self.sequential and mode < max(self.fibre_modes, default=0):
                 kept[mode] = self._slices(Q, self.rng(mode))
                 part = self.subtensor(part, mode, kept[mode])
@@ -95,6 +95,10 @@ class TensorProblem:
         core = self.evaluated(stages[-1])
         error2 = 1 - float(abs2(core).sum(dtype=np.float64)) / (surveyed.energy or math.inf)
         if error2 < cancellation_limit(core.dtype) or not surveyed.energy:
+            error2 = self._summed_error(stages, bases, surveyed.exponent)
+        if error2 < reprojection_limit(core.dtype) and eps(core.dtype) > eps(np.float64):
+            stages = self._precise_stages(bases)
+            core = self.evaluated(stages[-1])
             error2 = self._summed_error(stages, bases, surveyed.exponent)
         return Projection(
             subspaces, fibers, bases, core, surveyed.exponent, surveyed.energy, math.sqrt(error2)
@@ -155,16 +159,24 @@ class TensorProblem:
             self._chosen[key] = subspace
         return self._chosen[key]
 
-    def _compressed(self, stage: Any, Q: Array, mode: int) -> Any:
-        """Multiply one mode by Q^H; the first also brings X to the scale of its survey."""
+    def _compressed(self, stage: Any, left: Array, mode: int) -> Any:
+        """Multiply one mode by `left`; the first also brings X to the scale of its survey."""
         if is_dask(stage):  # Dask adds up the chunks' products, in double precision here
             if mode == 0:
-                stage = rescale(stage.astype(Q.dtype), self.surveyed.exponent)
-            wide = adjoint(Q).astype(np.result_type(Q, np.float64))
-            return mode_product(stage, wide, mode).astype(Q.dtype)
+                stage = rescale(stage.astype(left.dtype), self.surveyed.exponent)
+            wide = left.astype(np.result_type(left, np.float64))
+            return mode_product(stage, wide, mode).astype(left.dtype)
         source = self.unfold(stage, mode) if mode else self.surveyed.source
         others = stage.shape[:mode] + stage.shape[mode + 1 :]
-        return np.moveaxis(source.project(adjoint(Q)).reshape(Q.shape[1], *others), 0, mode)
+        return np.moveaxis(source.project(left).reshape(len(left), *others), 0, mode)
+
+    def _precise_stages(self, bases: list[Array]) -> list[Any]:
+        """Project in double precision, where what sums lose in single would add to the error."""
+        stages = [self.tensor]
+        for mode, Q in enumerate(bases):
+            left = np.linalg.pinv(Q.astype(np.result_type(Q, np.float64)))
+            stages.append(self._compressed(stages[-1], left, mode).astype(Q.dtype))
+        return stages
 
     def _slices(self, Q: Array, rng: np.random.Generator) -> Indices:
         """Return the slices through which later fibres must pass: Q's pivots, twice over."""
