@@ -41,7 +41,9 @@ def run(case, decompose, **options):
         warnings.filterwarnings("ignore", "could not reach f")
         warnings.filterwarnings("always", "could not reach rtol")
         result = case.run(decompose, **options)
-    figures = [re.search(r"reached is (\S+);", str(warning.message))[1] for warning in caught]
+    figures = [
+        re.search(r"reached is at most (\S+);", str(warning.message))[1] for warning in caught
+    ]
     assert len(figures) <= 1
     return result, float(figures[0]) if figures else None
 

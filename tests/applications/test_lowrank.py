@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.linalg.interpolative as sli
+import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from oracles import (
@@ -114,6 +115,17 @@ def test_linear_operators(dtype, target, by, shape):
         assert worst_column(*(M if axis else M.T for M in (difference, A))) <= 1e-3
     else:
         assert relative(difference, A) < 1.3 * lowrank(A, 15, by=by, rng=0).error
+
+
+@pytest.mark.parametrize("objective", ["volume", "error"])
+@pytest.mark.parametrize("field", [np.float32, np.float64])
+def test_an_operators_own_rounding_adds_nothing_to_the_rank(field, objective):
+    A = np.outer(np.full(8000, 0.3), np.random.default_rng(0).random(150)).astype(field)
+    operator = aslinearoperator(scipy.sparse.csr_array(A))
+    for seed in range(3):
+        result = lowrank(operator, 8, objective=objective, rng=seed)
+        assert (result.rank, len(set(result.indices))) == (1, 8)
+        assert relative(result.toarray() - A, A) == pytest.approx(result.error, rel=0.5)
 
 
 def test_an_operator_is_applied_far_less_often_than_it_has_columns():

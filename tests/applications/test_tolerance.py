@@ -123,7 +123,9 @@ def test_real_tensors_are_compressed(indian_pines):
 )
 def test_a_tolerance_below_the_precision_warns_unless_the_rank_stops_first(decompose):
     A = smooth((400, 300)).astype(np.float32)
-    with pytest.warns(RuntimeWarning, match=r"could not reach rtol=1e-09.* is \S+e-0[567]") as seen:
+    with pytest.warns(
+        RuntimeWarning, match=r"could not reach rtol=1e-09.* most \S+e-0[567]"
+    ) as seen:
         result = decompose(A, rtol=1e-9, rng=0)
     assert [warning.filename for warning in seen] == [__file__]
     assert relative(result.toarray() - A, A) < 1e-4

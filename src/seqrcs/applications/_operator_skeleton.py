@@ -8,7 +8,7 @@ import numpy as np
 from ..core._embeddings import Gaussian
 from ..core._noise import SUM_ERROR, eps, noise_floor
 from ..core._results import certificate_from
-from ..core._se_qrcs import Outcome, Request, choose
+from ..core._se_qrcs import Outcome, Request, choose, final_indices
 from ..core._sources import DenseSource
 from ..core._strong import basis_of, repair
 from ..core._types import Array
@@ -63,10 +63,13 @@ class _Chooser:
 
     def select(self, request: Request, sketched: Outcome | None = None) -> Probed:
         """Choose k columns. If the probes show them to be poor, choose on a Gaussian sketch."""
-        found = self._fit(sketched or self._on_sketch(self._sketch, request))
+        found = self._fit(sketched or self._on_sketch(self._sketch, request), request)
         if self._is_poor(found, request):
-            found = self._fit(self._on_sketch(RangeSketch(Gaussian(), None, 1, "volume"), request))
-            if self._is_poor(found, request):
+            sound = RangeSketch(Gaussian(), None, 1, "volume")
+            found = self._fit(self._on_sketch(sound, request), request)
+            # A running sum of like terms loses in proportion to its length, whatever the columns.
+            is_noise = found.error <= max(self._A.shape) / 4 * eps(self._A.dtype)
+            if self._is_poor(found, request) and not is_noise:
                 warn(
                     f"two range sketches gave poor columns, with an error of {found.error:.3g}; "
                     "check that rmatvec is the adjoint of matvec, or pass A as an array"
@@ -116,10 +119,15 @@ class _Chooser:
             raise _CheaperToFormError
         return sketched
 
-    def _fit(self, sketched: Outcome) -> Probed:
+    def _fit(self, sketched: Outcome, request: Request) -> Probed:
         self._sketched = sketched
         found = self._prober.fit(sketched.indices, sketched.basis.rank)
-        return replace(found, certificate=sketched.certificate)
+        if found.basis.rank == sketched.basis.rank:
+            return replace(found, certificate=sketched.certificate)
+        Y = sketched.surveyed.source
+        fewer = choose(Y, replace(request, k=found.basis.rank, rtol=0.0), self._rng)
+        padded = final_indices(fewer.basis, request, Y.shape[1])
+        return self._fit(replace(fewer, indices=padded), request)
 
     def _is_poor(self, found: Probed, request: Request) -> bool:
         # How the operator sums is unknown, so its products count as running sums.
@@ -165,6 +173,6 @@ class _Chooser:
             others = found.indices[~np.isin(found.indices, basis.indices)]
             indices = np.concatenate([basis.indices, others])[: found.basis.rank]
             found = self._prober.fit(indices, len(indices), found.n_probes)
-            positions = np.arange(basis.rank)
+            positions = np.arange(min(basis.rank, found.basis.rank))
         certificate = certificate_from(scanned, basis.rank, Y.shape[1], sketched.surveyed.energy)
         return replace(found.part(positions), certificate=certificate)

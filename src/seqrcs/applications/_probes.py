@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
-from ..core._basis import Basis
+from ..core._basis import Basis, independent_positions
 from ..core._blocks import abs2, adjoint, multiply, ranges, squared_norms
 from ..core._results import Certificate
 from ..core._sources import rescale
@@ -89,9 +89,15 @@ class Prober:
         self._tests = 0
 
     def fit(self, indices: Indices, rank: int, count: int = PROBES) -> Probed:
-        """Project A onto the first `rank` of these columns."""
+        """Project A onto the independent ones among the first `rank` of these columns."""
         columns = self._A.take(indices)
-        basis = Basis(indices[:rank], self._scaled(columns[:, :rank]))
+        scaled = self._scaled(columns[:, :rank])
+        # The operator's own rounding errors may have passed for further directions in the sketch.
+        longest = math.sqrt(squared_norms(scaled).max(initial=0))
+        kept = independent_positions(scaled, longest, magnified=False)
+        basis = Basis(indices[kept], scaled[:, kept])
+        order = np.concatenate([kept, np.delete(np.arange(len(indices)), kept)])
+        indices, columns = indices[order], columns[:, order]
         coordinates = self._scaled(self._A.project(adjoint(basis.Q)))
         unknown = np.zeros(self._A.shape[1])
         return self.sharpened(

@@ -48,5 +48,5 @@ def warn_if_missed(rtol: float | None, reached: float) -> None:
     if rtol and reached > rtol:
         warn(
             f"could not reach rtol={rtol:g}: rounding errors hide any further gain, and the error "
-            f"reached is {reached:.3g}; raise rtol or use higher precision"
+            f"reached is at most {reached:.3g}; raise rtol or use higher precision"
         )
