@@ -1,4 +1,4 @@
-"""Measure the two constants in seqrcs/core/_cost_model.py."""
+"""Measure the two constants in seqrcs/core/_sketch/cost_model.py."""
 
 from argparse import Namespace
 from functools import partial
@@ -9,14 +9,14 @@ import numpy as np
 
 from _harness import Table, main, timed
 from seqrcs import gallery, select_columns
-from seqrcs.core import _cost_model
+from seqrcs.core._sketch import cost_model
 
 
 def seconds_with(constant: str, value: float, d: int, n: int, k: int) -> float:
     """Average over both memory orders, a flat and a falling spectrum, and several sketches."""
     flat = gallery.gaussian(d, n, rng=0)
     falling = np.asfortranarray(flat * np.geomspace(1, 1e-4, d)[:, None])
-    with mock.patch.multiple(_cost_model, _LARGE_ENTRIES=np.inf, **{constant: value}):
+    with mock.patch.multiple(cost_model, _LARGE_ENTRIES=np.inf, **{constant: value}):
         return geometric_mean(
             timed(partial(select_columns, A, k, rng=seed), budget=0.05)[0]
             for A in (flat, falling)

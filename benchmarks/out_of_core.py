@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 
 from _harness import Table, at_most, main, peak_bytes, timed
 from seqrcs import gallery, select_columns
-from seqrcs.core._sources import chunked
+from seqrcs._inputs.readers import dask as chunked
 
 select = partial(select_columns, rng=0)
 

@@ -36,13 +36,13 @@ _LAYOUTS = {
 }
 
 _THRESHOLDS = {
-    "_cost_model._BREAK_EVEN_WORK": 0,
-    "_error_objective._DENSE_ENTRIES": 0,
-    "_greedy._ROUND_COST": 0,
-    "_oversampling._POOL": 4,
-    "_scan._SCREEN_ENTRIES": 0,
-    "_screening.SCREEN_ENTRIES": 0,
-    "_sources.base._SERIAL_ENTRIES": 1,
+    "_inputs.sources.base._SERIAL_ENTRIES": 1,
+    "core._certify.scan._SCREEN_ENTRIES": 0,
+    "core._routes.screening.SCREEN_ENTRIES": 0,
+    "core._search.greedy._ROUND_COST": 0,
+    "core._search.least_error._DENSE_ENTRIES": 0,
+    "core._search.oversampling._POOL": 4,
+    "core._sketch.cost_model._BREAK_EVEN_WORK": 0,
 }
 
 
@@ -63,7 +63,7 @@ class Case:
         """Call the library; with `as_if_large`, on the paths that only large input takes."""
         with ExitStack() as stack:
             for name, value in _THRESHOLDS.items() if self.as_if_large else ():
-                stack.enter_context(mock.patch(f"seqrcs.core.{name}", value))
+                stack.enter_context(mock.patch(f"seqrcs.{name}", value))
             return function(self.given, *arguments, **options)
 
 

@@ -10,12 +10,17 @@ from pathlib import Path
 import seqrcs
 
 ROOT = Path(seqrcs.__file__).parent
+MODULES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+}
+BELOW_CORE = {"_runtime", "_inputs", "_stored"}
 MAY_IMPORT = {
-    "core": {"core"},
-    "gallery": {"core"},
-    "plot": {"core"},
-    "applications": {"core", "applications"},
-    "interop": {"core", "applications"},
+    "_stored": set(),
+    "_runtime": {"_runtime"},
+    "_inputs": {"_runtime", "_inputs"},
+    **dict.fromkeys(["core", "gallery", "plot"], BELOW_CORE | {"core"}),
+    **dict.fromkeys(["applications", "interop"], BELOW_CORE | {"core", "applications"}),
 }
 
 
@@ -29,8 +34,8 @@ def imports_by_module():
                 names |= {alias.name for alias in node.names}
             elif isinstance(node, ast.ImportFrom):
                 name = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
-                is_bare = node.module in (None, "seqrcs")
-                names |= {f"{name}.{alias.name}" for alias in node.names} if is_bare else {name}
+                members = {f"{name}.{alias.name}" for alias in node.names}
+                names |= {member if member in MODULES else name for member in members}
         module = ".".join(parts).removesuffix(".__init__")
         graph[module] = {name for name in names if name.startswith("seqrcs.")}
     return graph
@@ -38,7 +43,7 @@ def imports_by_module():
 
 def test_layers_import_downwards_only():
     graph = imports_by_module()
-    assert "seqrcs.core._se_qrcs" in graph["seqrcs.applications.deim"]
+    assert "seqrcs.core._driver" in graph["seqrcs.applications.deim"]
     for module, imported in graph.items():
         if module != "seqrcs":
             layers = {name.split(".")[1] for name in imported}

@@ -7,9 +7,9 @@ formulas count rows i and columns j from 0.
 import numpy as np
 import scipy.linalg
 
-from .core._arguments import check_count, check_real, check_rng
-from .core._memory import require_memory
-from .core._types import Array, Seed
+from ._inputs.arguments import check_count, check_real, check_rng
+from ._runtime.memory import require_memory
+from ._runtime.types import Array, Seed
 
 __all__ = [
     "chebvand",

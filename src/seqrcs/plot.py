@@ -7,14 +7,14 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from .core._basis import independent_positions
-from .core._foreign import array_like
-from .core._labels import chosen_on, flattened_axis, matrix_axis
-from .core._optional import require
-from .core._point_arguments import check_indices
-from .core._row_space import row_factor
-from .core._sources import as_source, rescale
-from .core._types import Array, Matrix
+from ._inputs.labels import chosen_on, flattened_axis, matrix_axis
+from ._inputs.point_arguments import check_indices
+from ._inputs.readers import array_like
+from ._inputs.sources import as_source, rescale
+from ._runtime.optional import require
+from ._runtime.types import Array, Matrix
+from .core._certify.basis import independent_positions
+from .core._sketch.row_space import row_factor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

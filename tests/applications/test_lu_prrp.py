@@ -9,7 +9,8 @@ from scipy.linalg import LinAlgError, LinAlgWarning
 
 from oracles import double, eps, lapack_pivots, of_rank, random, relative
 from seqrcs import gallery
-from seqrcs.applications import _lu_panel, lu_gepp, lu_prrp
+from seqrcs.applications import lu_gepp, lu_prrp
+from seqrcs.applications.lu_prrp import _panel
 from seqrcs.core import OSNAP, CountSketch, LessEntries, LessRows
 
 DEFEAT_GEPP = {
@@ -100,14 +101,14 @@ def test_gepp_is_lapacks():
 @pytest.mark.parametrize("panel", ["seqrcs", "srrqr"])
 def test_multipliers_of_tall_panels_are_at_most_f(monkeypatch, panel, f):
     A = random((20_000, 64)) * np.exp(random((20_000, 1), seed=1) / 4)
-    candidates, choose = [], _lu_panel.choose
+    candidates, choose = [], _panel.choose
 
     def counting(*arguments):
         outcome = choose(*arguments)
         candidates.append(outcome.n_candidates)
         return outcome
 
-    monkeypatch.setattr(_lu_panel, "choose", counting)
+    monkeypatch.setattr(_panel, "choose", counting)
     lu = lu_prrp(A, f=f, panel=panel, rng=0)
     assert (max(candidates) < 5000) == (panel == "seqrcs")
     assert eliminate_by_panels(A[lu.perm], 32)[1] <= f
@@ -118,7 +119,7 @@ def test_multipliers_of_tall_panels_are_at_most_f(monkeypatch, panel, f):
 @pytest.mark.parametrize("certify", [True, False])
 @pytest.mark.parametrize("embedding", [CountSketch(), OSNAP(), LessRows(), LessEntries()], ids=repr)
 def test_a_named_embedding_sketches_every_panel_taller_than_2b(monkeypatch, embedding, certify):
-    A, sketched, choose = random((96, 96)), {}, _lu_panel.choose
+    A, sketched, choose = random((96, 96)), {}, _panel.choose
 
     def recording(source, *arguments):
         outcome = choose(source, *arguments)
@@ -126,7 +127,7 @@ def test_a_named_embedding_sketches_every_panel_taller_than_2b(monkeypatch, embe
             sketched[source.shape[1]] = outcome.surveyed.sketch is not None
         return outcome
 
-    monkeypatch.setattr(_lu_panel, "choose", recording)
+    monkeypatch.setattr(_panel, "choose", recording)
     lu = lu_prrp(A, 8, embedding=embedding, certify=certify, rng=0)
     assert sketched == {height: height > 16 for height in range(16, 97, 8)}
     assert_factors(A, lu)

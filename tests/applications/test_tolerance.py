@@ -20,7 +20,7 @@ from oracles import (
     with_spectrum,
 )
 from seqrcs.applications import cur, hoid, lowrank, tensor_cur
-from seqrcs.applications._leading import energy_outside_corners
+from seqrcs.applications._accuracy.leading import energy_outside_corners
 from seqrcs.core import CountSketch
 
 

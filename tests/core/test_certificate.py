@@ -19,11 +19,11 @@ from seqrcs.core import (
     CountSketch,
     LessEntries,
     LessRows,
-    _cost_model,
-    _screening,
     certify,
     srrqr,
 )
+from seqrcs.core._routes import screening
+from seqrcs.core._sketch import cost_model
 
 
 @pytest.mark.parametrize("k", [1, 2, 4, 6])
@@ -179,11 +179,11 @@ def test_single_precision_screen_leaves_f_exact(field, smooth):
 @pytest.mark.parametrize("constrained", [False, True])
 def test_screening_gives_true_upper_bounds(monkeypatch, dtype, k, tails, constrained):
     A = random((40, 60_000), dtype) * np.exp(0.2 * tails * random(60_000, seed=1)).astype(dtype)
-    monkeypatch.setattr(_cost_model, "_BREAK_EVEN_WORK", 0)
+    monkeypatch.setattr(cost_model, "_BREAK_EVEN_WORK", 0)
     longest = np.argsort(-np.linalg.norm(A, axis=0))
     limits = {"include": longest[9:10], "exclude": longest[3000:3050]} if constrained else {}
     scanned = select_columns(A, k, rng=0, **limits)
-    monkeypatch.setattr(_screening, "SCREEN_ENTRIES", 0)
+    monkeypatch.setattr(screening, "SCREEN_ENTRIES", 0)
     screened = select_columns(A, k, rng=0, **limits)
     assert scanned.certificate.exact
     assert not screened.certificate.exact
@@ -196,5 +196,5 @@ def test_screening_gives_true_upper_bounds(monkeypatch, dtype, k, tails, constra
 
 
 def test_screening_never_overstates_a_tiny_residual(monkeypatch):
-    monkeypatch.setattr(_screening, "SCREEN_ENTRIES", 0)
+    monkeypatch.setattr(screening, "SCREEN_ENTRIES", 0)
     assert select_columns(of_rank(40, 60_000, 5), 5, rng=0).certificate.residual < 1e-14

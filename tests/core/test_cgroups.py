@@ -2,8 +2,8 @@
 
 import pytest
 
-from seqrcs.core import _memory
-from seqrcs.core._cgroups import core_limits, memory_limits
+from seqrcs._runtime import memory
+from seqrcs._runtime.cgroups import core_limits, memory_limits
 
 UNLIMITED = 9223372036854771712
 
@@ -64,11 +64,11 @@ def lay_out(root, files):
 def test_the_tightest_limit_above_the_process_is_found(layout, tmp_path, monkeypatch):
     root = lay_out(tmp_path, LAYOUTS[layout])
     assert min(core_limits(root)) == 3
-    monkeypatch.setattr(_memory, "memory_limits", lambda: memory_limits(root))
-    monkeypatch.setattr(_memory, "memory_bytes", _memory.memory_bytes.__wrapped__)
-    _memory.require_memory("this", (500,), float, "shrink it")
+    monkeypatch.setattr(memory, "memory_limits", lambda: memory_limits(root))
+    monkeypatch.setattr(memory, "memory_bytes", memory.memory_bytes.__wrapped__)
+    memory.require_memory("this", (500,), float, "shrink it")
     with pytest.raises(MemoryError, match="this would be 501"):
-        _memory.require_memory("this", (501,), float, "shrink it")
+        memory.require_memory("this", (501,), float, "shrink it")
 
 
 @pytest.mark.parametrize(

@@ -16,8 +16,8 @@ from oracles import (
 )
 from seqrcs import select_columns
 from seqrcs.core import OSNAP, SRFT, CountSketch, Gaussian, qrcp, se_qrcs, srrqr
-from seqrcs.core._basis import Basis
-from seqrcs.core._swaps import Tableau
+from seqrcs.core._certify.basis import Basis
+from seqrcs.core._search.swaps import Tableau
 
 FACTORISATIONS = [qrcp, srrqr, se_qrcs]
 

@@ -21,9 +21,10 @@ from threadpoolctl import threadpool_limits
 
 from oracles import assert_certified, eps, graded, random, relative
 from seqrcs import select_columns
+from seqrcs._inputs.readers import dask as chunked
+from seqrcs._inputs.sources import Ledger, as_source, unfolding
 from seqrcs.applications import cur, deim, hoid, lowrank, lu_prrp, pod_deim, tensor_cur
 from seqrcs.core import OSNAP, LessRows, certify, leverage_scores, qrcp, se_qrcs, srrqr
-from seqrcs.core._sources import Ledger, as_source, chunked, unfolding
 
 A = graded(40, 120_000, 1e-3)
 

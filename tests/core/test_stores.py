@@ -18,15 +18,16 @@ from threadpoolctl import threadpool_limits
 
 from oracles import random
 from seqrcs import select_columns
+from seqrcs._inputs.readers import stores
+from seqrcs._inputs.sources import Ledger, as_source, unfolding
+from seqrcs._runtime.threads import one_threaded_level
 from seqrcs.applications import deim, hoid
 from seqrcs.core import OSNAP
-from seqrcs.core._sources import Ledger, as_source, stored, unfolding
-from seqrcs.core._threads import one_threaded_level
 
 
 def buffers(slab_entries, buffer_entries):
     """Lower the sizes, so that small arrays are cut as large ones are."""
-    return mock.patch.multiple(stored, _SLAB_ENTRIES=slab_entries, _BUFFER_BYTES=8 * buffer_entries)
+    return mock.patch.multiple(stores, _SLAB_ENTRIES=slab_entries, _BUFFER_BYTES=8 * buffer_entries)
 
 
 class CountingStore(zarr.storage.MemoryStore):

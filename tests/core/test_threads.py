@@ -16,8 +16,8 @@ from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limi
 
 from oracles import random
 from seqrcs import select_columns
-from seqrcs.core import _blas_limits, _threads
-from seqrcs.core._threads import one_threaded_level, parallel_map, worker_count
+from seqrcs._runtime import blas_limits, threads
+from seqrcs._runtime.threads import one_threaded_level, parallel_map, worker_count
 
 A = random((40, 40_000))
 
@@ -26,7 +26,7 @@ def pick(seed):
     return select_columns(A, 20, f=1.1, rng=seed).indices.tolist()
 
 
-def blas_limits():
+def current_limits():
     return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
 
@@ -48,11 +48,11 @@ def test_concurrent_calls_agree_and_leave_the_limits_alone():
     with threadpool_limits(3):
         with ThreadPoolExecutor(4) as pool:
             assert list(pool.map(pick, range(12))) == expected
-        assert set(blas_limits()) == {3}
+        assert set(current_limits()) == {3}
 
 
 def test_the_last_call_to_leave_restores_the_limits_from_its_own_thread():
-    before, entered, leave = blas_limits(), threading.Event(), threading.Event()
+    before, entered, leave = current_limits(), threading.Event(), threading.Event()
 
     def outlast():
         with one_threaded_level():
@@ -61,20 +61,20 @@ def test_the_last_call_to_leave_restores_the_limits_from_its_own_thread():
 
     other = threading.Thread(target=outlast)
     with one_threaded_level():
-        assert set(blas_limits()) == {1}
+        assert set(current_limits()) == {1}
         other.start()
         entered.wait(60)
     leave.set()
     other.join()
-    assert blas_limits() == before
+    assert current_limits() == before
 
 
 def test_a_per_thread_blas_is_limited_in_every_worker(monkeypatch):
     state = threading.local()
-    library = _blas_limits._Library(
+    library = blas_limits._Library(
         lambda: getattr(state, "limit", 2), lambda n: setattr(state, "limit", n), per_thread=True
     )
-    monkeypatch.setattr(_blas_limits, "_libraries", lambda: [library])
+    monkeypatch.setattr(blas_limits, "_libraries", lambda: [library])
     with one_threaded_level():
         seen = parallel_map(lambda _: time.sleep(0.01) or library.get(), range(8))
     assert (set(seen), library.get()) == ({1}, 2)
@@ -106,10 +106,10 @@ def test_a_limit_in_another_thread_may_overlap_calls_in_any_order(raises):
 def listed(monkeypatch):
     """The BLAS libraries that threadpoolctl finds, on a machine of eight cores."""
     found = SimpleNamespace(lib_controllers=[], select=lambda user_api: found)
-    monkeypatch.setattr(_blas_limits, "ThreadpoolController", lambda: found)
-    monkeypatch.setattr(_blas_limits, "_libraries", cache(_blas_limits._libraries.__wrapped__))
-    monkeypatch.setattr(_threads, "_usable_cores", lambda: 8)
-    monkeypatch.setattr(_threads, "_quotas", list)
+    monkeypatch.setattr(blas_limits, "ThreadpoolController", lambda: found)
+    monkeypatch.setattr(blas_limits, "_libraries", cache(blas_limits._libraries.__wrapped__))
+    monkeypatch.setattr(threads, "_usable_cores", lambda: 8)
+    monkeypatch.setattr(threads, "_quotas", list)
     return found.lib_controllers
 
 
@@ -173,7 +173,7 @@ def test_the_environment_limits_a_blas_that_is_not_listed(
 
 def test_a_cpu_quota_limits_the_workers(listed, monkeypatch):
     listed.append(Mkl(8))
-    monkeypatch.setattr(_threads, "_quotas", lambda: [5, 3])
+    monkeypatch.setattr(threads, "_quotas", lambda: [5, 3])
     assert workers() == 3
 
 
@@ -181,8 +181,8 @@ def test_a_map_finishes_where_no_thread_can_start(monkeypatch):
     def refuse(_):
         raise RuntimeError("can't start new thread")
 
-    monkeypatch.setattr(_threads, "_pool", cache(_threads.Pool))
-    monkeypatch.setattr(_threads, "worker_count", lambda: 4)
+    monkeypatch.setattr(threads, "_pool", cache(threads.Pool))
+    monkeypatch.setattr(threads, "worker_count", lambda: 4)
     monkeypatch.setattr(threading.Thread, "start", refuse)
     assert parallel_map(abs, range(-9, 0)) == list(range(9, 0, -1))
 
@@ -192,7 +192,7 @@ def test_calls_work_after_the_main_thread_has_ended():
 import atexit, threading
 import numpy as np
 import seqrcs
-seqrcs.core._threads.worker_count = lambda: 2
+seqrcs._runtime.threads.worker_count = lambda: 2
 A = np.random.default_rng(0).standard_normal((40, 40_000))
 def pick(): print(seqrcs.select_columns(A, 3, rng=0).indices)
 pick()
@@ -207,7 +207,7 @@ threading.Thread(target=lambda: (threading.main_thread().join(), pick())).start(
 
 
 def test_an_interrupt_stops_the_workers_and_restores_the_limits():
-    before, started = blas_limits(), []
+    before, started = current_limits(), []
 
     def work(item):
         started.append(item)
@@ -218,7 +218,7 @@ def test_an_interrupt_stops_the_workers_and_restores_the_limits():
     with pytest.raises(KeyboardInterrupt), one_threaded_level():
         parallel_map(work, range(10_000))
     assert len(started) < 10_000
-    assert blas_limits() == before
+    assert current_limits() == before
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -235,7 +235,7 @@ from numba.core import caching
 def refuse(self): raise PermissionError
 caching._CacheLocator.ensure_cache_path = refuse
 import seqrcs
-from seqrcs.core._pivot_kernels import pivot_among
+from seqrcs.core._search.pivot_kernel import pivot_among
 print(seqrcs.select_columns([[1, 0, 3], [0, 2, 0]], 2).indices, pivot_among.stats.cache_path)
 """
     done = subprocess.run(

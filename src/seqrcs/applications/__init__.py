@@ -1,13 +1,14 @@
 """LU, low-rank, tensor and DEIM decompositions, all built on the core's column selection."""
 
-from ._cur import CUR, cur
-from ._interpolative import InterpolativeDecomposition
-from ._lu_result import LU
-from ._tucker import FiberTucker
+from .._stored import publish
 from .deim import Interpolation, deim, pod_deim
 from .lowrank import lowrank
+from .lowrank._cur import CUR, cur
+from .lowrank._interpolative import InterpolativeDecomposition
 from .lu_prrp import lu_gepp, lu_prrp
+from .lu_prrp._result import LU
 from .tensor import hoid, tensor_cur
+from .tensor._tucker import FiberTucker
 
 __all__ = [
     "CUR",
@@ -24,3 +25,5 @@ __all__ = [
     "pod_deim",
     "tensor_cur",
 ]
+
+publish(__name__)

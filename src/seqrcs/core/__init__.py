@@ -1,11 +1,12 @@
 """Column selection, pivoted QR factorisations, embeddings and the certificate."""
 
+from .._stored import publish
 from ._bounds import expected_candidates, rho1, rho2
-from ._embeddings import OSNAP, SRFT, CountSketch, Gaussian, LessEntries, LessRows
 from ._factorisations import qrcp, se_qrcs, srrqr
-from ._leverage import leverage_scores
 from ._results import Certificate, PivotedQR, Selection
 from ._select import certify, select_columns
+from ._sketch.embeddings import OSNAP, SRFT, CountSketch, Gaussian, LessEntries, LessRows
+from ._sketch.leverage import leverage_scores
 
 __all__ = [
     "OSNAP",
@@ -27,3 +28,5 @@ __all__ = [
     "select_columns",
     "srrqr",
 ]
+
+publish(__name__)

@@ -2,7 +2,7 @@
 
 import math
 
-from ._arguments import check_count, check_f, check_real
+from .._inputs.arguments import check_count, check_f, check_real
 
 
 def expected_candidates(n: int, k: int, size: int, sparsity: int = 1) -> float:

@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ._arguments import check_count, check_f, check_rng, check_target
-from ._arrays import reject_out_of_core, unwrap
-from ._basis import householder_qr
-from ._blocks import adjoint, count_leading, project_out
-from ._embeddings import Embedding, check_embedding
-from ._memory import require_memory
-from ._noise import eps, noise_floor
+from .._inputs.arguments import check_count, check_f, check_rng, check_target
+from .._inputs.arrays import reject_out_of_core, unwrap
+from .._inputs.sources import ColumnSource, as_source, rescale
+from .._runtime.blocks import adjoint, count_leading, project_out
+from .._runtime.memory import require_memory
+from .._runtime.noise import eps, noise_floor
+from .._runtime.threads import one_threaded_level
+from .._runtime.types import Array, Indices, Matrix, Seed
+from ._certify.basis import householder_qr
+from ._certify.rules import Rules
+from ._driver import Request, choose, warn_of_missed_tolerance
 from ._results import PivotedQR, read_only
-from ._rules import Rules
-from ._se_qrcs import Request, choose, warn_of_missed_tolerance
-from ._sources import ColumnSource, as_source, rescale
-from ._strong import basis_of
-from ._survey import Survey, survey
-from ._threads import one_threaded_level
-from ._types import Array, Indices, Matrix, Seed
+from ._search.repair import basis_of
+from ._sketch.embeddings import Embedding, check_embedding
+from ._sketch.survey import Survey, survey
 
 
 @one_threaded_level()

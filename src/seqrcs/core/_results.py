@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ._scan import Scan
-from ._types import Array, Indices
-from ._warnings import warn
+from .._runtime.types import Array, Indices
+from .._runtime.warnings import warn
+from ._certify.scan import Scan
 
 
 @dataclass(frozen=True)

@@ -3,25 +3,20 @@
 import math
 from typing import Any
 
-from ._arguments import (
-    check_choice,
-    check_f,
-    check_rng,
-    check_target,
-)
-from ._basis import Basis, independent_positions
-from ._embeddings import Embedding, check_embedding
-from ._labels import labels_at, matrix_axis
-from ._noise import eps
-from ._point_arguments import check_constraints, check_indices
+from .._inputs.arguments import check_choice, check_f, check_rng, check_target
+from .._inputs.labels import labels_at, matrix_axis
+from .._inputs.point_arguments import check_constraints, check_indices
+from .._inputs.sources import as_source
+from .._runtime.noise import eps
+from .._runtime.threads import one_threaded_level
+from .._runtime.types import Matrix, Seed
+from ._certify.basis import Basis, independent_positions
+from ._certify.rules import Rules
+from ._certify.scan import scan
+from ._driver import OBJECTIVES, Request, choose, warn_of_missed_tolerance
 from ._results import Certificate, Selection, certificate_from, read_only
-from ._rules import Rules
-from ._scan import scan
-from ._se_qrcs import OBJECTIVES, Request, choose, warn_of_missed_tolerance
-from ._sources import as_source
-from ._survey import survey
-from ._threads import one_threaded_level
-from ._types import Matrix, Seed
+from ._sketch.embeddings import Embedding, check_embedding
+from ._sketch.survey import survey
 
 
 @one_threaded_level()

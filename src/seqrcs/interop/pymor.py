@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from .._runtime.optional import require
+from .._runtime.types import Indices
 from ..applications import deim
-from ..core._optional import require
-from ..core._types import Indices
 
 require("pymor", "seqrcs.interop.pymor", extra="pymor")
 

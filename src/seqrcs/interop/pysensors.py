@@ -6,14 +6,14 @@ from typing import Any, Self, SupportsIndex
 import numpy as np
 import scipy.linalg
 
+from .._inputs.arguments import check_count, check_rng
+from .._inputs.labels import labels_at, matrix_axis
+from .._inputs.point_arguments import check_amounts, check_constraints
+from .._inputs.sources import as_source
+from .._runtime.noise import noise_floor
+from .._runtime.optional import require
+from .._runtime.types import NO_INDICES, Array, Indices
 from ..applications import deim, pod_deim
-from ..core._arguments import check_count, check_rng
-from ..core._labels import labels_at, matrix_axis
-from ..core._noise import noise_floor
-from ..core._optional import require
-from ..core._point_arguments import check_amounts, check_constraints
-from ..core._sources import as_source
-from ..core._types import NO_INDICES, Array, Indices
 
 require("pysensors", "seqrcs.interop.pysensors", extra="pysensors", package="python-sensors")
 

@@ -5,13 +5,13 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
+from .._inputs.arguments import check_count
+from .._inputs.arrays import read_unmasked
+from .._inputs.labels import axis_for, matrix_axis
+from .._inputs.point_arguments import check_constraints
+from .._runtime.optional import require
+from .._runtime.types import Array
 from ..core import select_columns
-from ..core._arguments import check_count
-from ..core._arrays import read_unmasked
-from ..core._labels import axis_for, matrix_axis
-from ..core._optional import require
-from ..core._point_arguments import check_constraints
-from ..core._types import Array
 
 require("sklearn", "seqrcs.interop.sklearn", extra="sklearn", package="scikit-learn")
 

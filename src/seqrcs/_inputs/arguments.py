@@ -1,0 +1,77 @@
+"""Checks of scalar arguments, each with an error that names the remedy."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from .._runtime.types import Seed
+from .point_arguments import check_indices as check_indices
+
+
+def check_count(name: str, value: Any, minimum: int = 0) -> int:
+    """Return `value` as an int of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name}={value!r} is not an integer; pass an int of at least {minimum}")
+    if int(value) < minimum:
+        raise ValueError(f"{name}={value} is too small; pass an int of at least {minimum}")
+    return int(value)
+
+
+def check_real(name: str, value: Any) -> float:
+    """Return `value` as a float that is not NaN."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name}={value!r} is not a real number; pass a float")
+    if math.isnan(value):
+        raise ValueError(f"{name}={value} is not a number; pass a float")
+    return float(value)
+
+
+def check_f(f: Any) -> float:
+    """Return the bound on scores as a float above 1."""
+    bound = check_real("f", f)
+    if not 1 < bound < math.inf:
+        raise ValueError(f"f={f} must be finite and greater than 1; 2 is usual and 1.05 is tight")
+    return bound
+
+
+def check_rtol(rtol: Any) -> float:
+    """Return a relative tolerance as a finite, non-negative float."""
+    tolerance = check_real("rtol", rtol)
+    if not 0 <= tolerance < math.inf:
+        raise ValueError(f"rtol={rtol} must be finite and at least 0; pass, say, rtol=1e-6")
+    return tolerance
+
+
+def check_target(k: Any, rtol: Any, shape: tuple[int, int]) -> tuple[int | None, float | None]:
+    """Return the rank and the tolerance, of which at least one must be given."""
+    if k is None and rtol is None:
+        raise ValueError("k and rtol are both None; pass a number of columns, a tolerance, or both")
+    if k is not None:
+        k = check_count("k", k)
+        if k > min(shape):
+            raise ValueError(
+                f"k={k} exceeds the largest possible rank of a {shape[0]} x {shape[1]} matrix; "
+                f"pass k <= {min(shape)}"
+            )
+    return k, None if rtol is None else check_rtol(rtol)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return `value` if it is one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}={value!r} is unknown; pass {' or '.join(map(repr, choices))}")
+    return value
+
+
+def check_rng(rng: Seed) -> np.random.Generator:
+    """Return a generator as Scientific Python's SPEC 7 prescribes."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng={rng!r} cannot seed a generator; pass None, a non-negative int or a "
+            "numpy.random.Generator"
+        ) from error

@@ -1,0 +1,143 @@
+"""Checks of arguments that name rows or columns, or give each a number."""
+
+import numbers
+from collections.abc import Sequence, Set
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._runtime.types import NO_INDICES, Array, Indices
+from .arrays import finite_array
+from .labels import alignment, positions_of
+from .readers import array_like, held_values
+from .readers.base import Axis
+
+
+def check_indices(
+    name: str,
+    value: Any,
+    n: int,
+    axis: Axis | None = None,
+    *,
+    distinct: bool = True,
+    grid: bool = False,
+) -> Indices:
+    """Turn positions, a boolean mask or labels on `axis` into positions in ``range(n)``.
+
+    With `grid`, a mask without labels may have any shape and is read in C order. With `distinct`,
+    the indices are a choice: each must exist, once.
+    """
+    if value is None or (isinstance(value, tuple) and not value):
+        return NO_INDICES
+    if isinstance(value, Set):
+        value = _in_order(value)
+    labels = None if axis is None else axis.labels
+    if isinstance(value, tuple) and _is_one_label(value, labels):
+        value = [value]
+    given = _as_array(name, value, has_labels=labels is not None)
+    if given.dtype.kind == "b":
+        given = _aligned_mask(name, value, given, axis, distinct)
+        given = given.ravel() if grid else given
+    if given.ndim != 1:
+        raise ValueError(f"{name} has shape {given.shape}; pass a flat list of indices or a mask")
+    if given.size == 0:
+        return NO_INDICES
+    if given.dtype.kind == "b":
+        if len(given) != n:
+            raise ValueError(f"{name} is a mask of length {len(given)}; pass one of length {n}")
+        return np.flatnonzero(given)
+    if axis is not None and labels is not None:
+        given = positions_of(name, value, given, axis)
+    elif given.dtype.kind not in "iu":
+        raise TypeError(f"{name}={value!r} does not hold integers; pass indices or a mask")
+    outside = given[(given < 0) | (given >= n)]
+    if outside.size:
+        raise ValueError(f"{name} holds {outside[0]}; pass indices from 0 to {n - 1}")
+    if distinct:
+        unique, counts = np.unique(given, return_counts=True)
+        if len(unique) < len(given):
+            raise ValueError(f"{name} holds {unique[counts > 1][0]} twice; pass each index once")
+    return given.astype(np.intp)
+
+
+def _in_order(items: Set[Any]) -> list[Any]:
+    try:
+        return sorted(items)
+    except TypeError:  # labels of several types
+        return sorted(items, key=repr)
+
+
+def _is_one_label(items: tuple[Any, ...], labels: Any) -> bool:
+    """Tell a label of a MultiIndex from a tuple of positions, or of such labels."""
+    return (
+        getattr(labels, "nlevels", 1) > 1
+        and not all(isinstance(item, numbers.Integral | np.bool_) for item in items)
+        and not any(isinstance(item, tuple) for item in items)
+    )
+
+
+def _as_array(name: str, value: Any, has_labels: bool) -> Array:
+    """Convert as NumPy does, but keep tuples whole and numbers beside strings as they are."""
+    if isinstance(value, list | tuple) and has_labels:
+        kinds = set(map(type, value))
+        is_mixed = len(kinds) > 1 and any(issubclass(kind, str) for kind in kinds)
+        if is_mixed or any(issubclass(kind, tuple) for kind in kinds):
+            return np.fromiter(value, object, len(value))
+    is_foreign = hasattr(value, "__len__") and not isinstance(value, Sequence)
+    given = np.atleast_1d(array_like.read(value, name) if is_foreign else value)
+    if given.dtype == object and any(isinstance(item, bool | np.bool_) for item in given.flat):
+        if not all(isinstance(item, bool | np.bool_) for item in given.flat):
+            raise ValueError(f"{name} is a mask with missing entries; fill them with True or False")
+        return given.astype(bool)
+    return np.asarray(given)
+
+
+def _aligned_mask(name: str, value: Any, mask: Array, axis: Axis | None, whole: bool) -> Array:
+    order = alignment(name, value, axis)
+    if order is None:
+        return mask
+    if whole and np.delete(mask, order).any():
+        raise ValueError(f"{name} is True at labels that the data lacks; set it to False there")
+    return mask.ravel()[order]
+
+
+def check_amounts(name: str, value: Any, n: int, axis: Axis | None = None) -> Array:
+    """Return one non-negative number for each of n points, matched by label or else in C order."""
+    order = alignment(name, value, axis)
+    if order is not None:  # first, as points that the data lacks may have NaN
+        value = _dense(held_values(value, name), name).ravel()[order]
+    values = finite_array(value, name).ravel()
+    if len(values) != n or values.dtype.kind == "c" or (values < 0).any():
+        raise ValueError(
+            f"{name} has {len(values)} entries, the least {values.real.min(initial=0)}; pass one "
+            f"non-negative number for each of the {n} points"
+        )
+    return values
+
+
+def _dense(array: Any, name: str) -> Array:
+    return array.toarray() if scipy.sparse.issparse(array) else array_like.read(array, name)
+
+
+def check_constraints(
+    include: Any, exclude: Any, k: int | None, n: int, axis: Axis | None = None, k_name: str = "k"
+) -> tuple[Indices, Indices]:
+    """Return the forced positions in the caller's order, and the excluded ones sorted."""
+    forced = check_indices("include", include, n, axis, grid=True)
+    excluded = check_indices("exclude", exclude, n, axis, distinct=False, grid=True)
+    if len(excluded):
+        excluded = np.unique(excluded)
+        clash = np.intersect1d(forced, excluded)
+        if len(clash):
+            raise ValueError(f"include and exclude both hold {clash[0]}; remove it from one")
+    if k is not None and len(forced) > k:
+        raise ValueError(
+            f"include holds {len(forced)} indices but {k_name}={k}; raise {k_name} or include fewer"
+        )
+    if k is not None and k > n - len(excluded):
+        raise ValueError(
+            f"exclude leaves {n - len(excluded)} of {n} to choose from but {k_name}={k}; "
+            f"lower {k_name} or exclude fewer"
+        )
+    return forced, excluded

@@ -1,0 +1,89 @@
+"""Whatever NumPy can convert: its array protocols, buffers and nested sequences."""
+
+import numbers
+from collections.abc import Mapping
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from ..._runtime.memory import require_memory
+from ..._runtime.types import Array
+
+_PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
+_NUMBERS = (float, int, complex, np.generic)
+_DEEPEST_NESTING = 6  # of sequences other than lists and tuples
+
+
+def read(value: Any, name: str) -> Array:
+    """Convert to an ndarray, or to a masked one if a mask appears, if only on reading a row."""
+    if isinstance(value, np.ndarray):
+        return value
+    if _is_array(value):
+        _require_room(value, name)
+        return np.asanyarray(value)
+    if _is_scalar(value):
+        return np.asarray(value)
+    if not _is_nested_sequence(value):
+        kind = f"{type(value).__module__.partition('.')[0]}.{type(value).__name__}"
+        raise TypeError(
+            f"{name} has type {kind.removeprefix('builtins.')}, which is not supported; pass its "
+            "numbers as a NumPy array, a SciPy sparse array or a DataFrame"
+        )
+    rows, is_masked = value, False
+    if not _is_plain(value):
+        item = f"an item of {name}"
+        rows = [row if row is None or _is_scalar(row) else read(row, item) for row in value]
+        is_masked = any(map(np.ma.is_masked, rows))
+    try:
+        return np.ma.stack(rows) if is_masked else np.asarray(rows)
+    except ValueError as error:
+        raise ValueError(f"{name} is not rectangular; pass rows of equal length") from error
+
+
+def _is_array(value: Any) -> bool:
+    if any(hasattr(value, protocol) for protocol in _PROTOCOLS):
+        return True
+    try:
+        memoryview(value).release()
+    except TypeError:
+        return False
+    return True
+
+
+def _is_scalar(value: Any) -> bool:
+    is_number = hasattr(value, "__float__") and not hasattr(value, "__len__")
+    return is_number or isinstance(value, numbers.Number | str | np.generic)
+
+
+def _is_plain(rows: Any) -> bool:
+    """Tell quickly that a list of numbers, of lists of them or of ndarrays hides no mask."""
+    kinds = set(map(type, rows))
+    if kinds <= {list, tuple}:
+        kinds = set(map(type, chain.from_iterable(rows)))
+    return all(kind is np.ndarray or issubclass(kind, _NUMBERS) for kind in kinds)
+
+
+def _is_nested_sequence(value: Any) -> bool:
+    """Follow the first items down to something that NumPy knows.
+
+    An item of an AnnData or a VectorArray is another one, and NumPy would visit them all.
+    """
+    for _ in range(_DEEPEST_NESTING):
+        if isinstance(value, list | tuple) or _is_array(value) or _is_scalar(value):
+            return True
+        if isinstance(value, Mapping) or not hasattr(value, "__getitem__"):
+            return False
+        try:
+            value = value[0] if len(value) else ()
+        except (TypeError, ValueError, LookupError, NotImplementedError):
+            return False
+    return False
+
+
+def _require_room(value: Any, name: str) -> None:
+    shape: Any = getattr(value, "shape", None)
+    dtype: Any = getattr(value, "dtype", None)
+    is_known = isinstance(shape, tuple) and isinstance(dtype, np.dtype)
+    if is_known and all(isinstance(side, numbers.Integral) for side in shape):
+        require_memory(f"{name}, once read,", shape, dtype, "stream it with dask.array.from_array")

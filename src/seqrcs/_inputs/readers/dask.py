@@ -1,0 +1,177 @@
+"""Dask arrays, on whichever scheduler the user has set."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+from dask.base import get_scheduler
+from dask.diagnostics.progress import ProgressBar
+
+from ..._runtime.blocks import gather, multiply, ranges, within
+from ..._runtime.threads import one_threaded_level
+from ..._runtime.types import Array, Indices
+from ..arrays import raise_bad_entry
+from ..sources.base import Blocks, ColumnSource, Ledger, S
+from ..sources.dense import DenseSource
+
+_TASK_BYTES = 2**28  # each task returns a whole sketch, so adjacent chunks share a task up to this
+_FAN_IN = 4
+
+
+class DaskSource(ColumnSource):
+    """Visits chunks where they live, and merges their summaries as a tree."""
+
+    is_lazy = True
+    out_of_core = True
+
+    def __init__(self, array: Any, dtype: np.dtype[Any]) -> None:
+        super().__init__(array.shape, dtype)
+        if not isinstance(array._meta, np.ndarray):
+            kind = type(array._meta).__name__
+            raise TypeError(f"the Dask array has {kind} chunks; convert them to NumPy arrays")
+        if len(array.chunks[0]) > 1:
+            array = array.rechunk({0: -1, 1: "auto" if array.size else -1})
+        self.array = array
+        starts = np.cumsum((0, *array.chunks[1])).tolist()
+        self._chunks = [
+            (start, width, chunk)
+            for start, width, chunk in zip(
+                starts, array.chunks[1], array.to_delayed()[0], strict=False
+            )
+            if width
+        ]
+
+    def fold(self, label: str, visit: Callable[[Blocks], S], merge: Callable[[S, S], S]) -> S:
+        dtype, unmasked = self.dtype, self._unmasker()
+
+        def visit_chunks(starts: list[int], *chunks: Array) -> S:
+            with one_threaded_level():
+                return visit(_blocks(starts, chunks, dtype, unmasked))
+
+        def merge_all(first: S, *others: S) -> S:
+            for other in others:
+                first = merge(first, other)
+            return first
+
+        level = [
+            dask.delayed(visit_chunks, pure=False)(list(group), *group.values())
+            for group in self._groups()
+        ]
+        while len(level) > 1:
+            level = [
+                dask.delayed(merge_all, pure=False)(*level[part])
+                for part in ranges(len(level), _FAN_IN)
+            ]
+        summary: S = compute(self.ledger, label, level[0])[0]
+        return summary
+
+    def _unmasker(self) -> Callable[[Array, int], Array]:
+        """Return a check for the workers, which does not drag the source along."""
+        return partial(_unmasked, self.name, self.locate)
+
+    def _groups(self) -> list[dict[int, Any]]:
+        """Group adjacent chunks into tasks, but leave enough tasks to keep workers busy."""
+        d, n = self.shape
+        widest = min(_TASK_BYTES // max(d * self.dtype.itemsize, 1), n // 4)
+        groups: list[dict[int, Any]] = [{}]
+        for start, width, chunk in self._chunks:
+            if groups[-1] and start + width - next(iter(groups[-1])) > widest:
+                groups.append({})
+            groups[-1][start] = chunk
+        return groups
+
+    def take(self, indices: Indices) -> Array:
+        self._require_room_for(indices)
+        out = np.empty((len(indices), self.shape[0]), self.dtype).T
+        order = np.argsort(indices)
+        wanted, unmasked = indices[order], self._unmasker()
+
+        def gather_chunk(chunk: Array, start: int, local: Indices) -> Array:
+            return gather(unmasked(chunk, start), local)
+
+        tasks = [
+            dask.delayed(gather_chunk, pure=False)(chunk, start, local)
+            for start, width, chunk in self._chunks
+            if len(local := within(wanted, start, width))
+        ]
+        filled = 0
+        for piece in compute(self.ledger, "gather", *tasks) if tasks else ():
+            out[:, order[filled : filled + piece.shape[1]]] = piece
+            filled += piece.shape[1]
+        return out
+
+    def project(self, left: Array) -> Any:
+        dtype = np.result_type(left, self.dtype)
+        unmasked, starts = self._unmasker(), np.cumsum((0, *self.array.chunks[1]))
+
+        def product(chunk: Array, block_id: tuple[int, int]) -> Array:
+            return multiply(left, np.asarray(unmasked(chunk, starts[block_id[1]]), dtype=dtype))
+
+        return self.array.map_blocks(
+            product,
+            chunks=((len(left),), self.array.chunks[1]),
+            meta=np.empty((0, 0), dtype),
+        )
+
+
+def compute(ledger: Ledger, label: str, *collections: Any) -> Any:
+    """Evaluate Dask collections as one pass over the input."""
+    caption = ledger.begin_pass(label)
+    if ledger.progress:
+        print(caption, file=sys.stderr)
+    client = getattr(get_scheduler(), "__self__", None)
+    if hasattr(client, "cancel"):
+        return _compute_on_cluster(client, collections, ledger.progress)
+    with ProgressBar(out=sys.stderr) if ledger.progress else nullcontext():
+        return dask.compute(*collections)
+
+
+def _compute_on_cluster(client: Any, collections: tuple[Any, ...], progress: bool) -> Any:
+    futures = client.compute(list(collections))
+    try:
+        with _worker_slot_released():
+            if progress:
+                from distributed.diagnostics.progressbar import TextProgressBar
+
+                TextProgressBar(futures, scheduler=client.scheduler.address, complete=True)
+            return client.gather(futures)
+    except BaseException:  # Ctrl-C included: leave no work behind on the cluster
+        client.cancel(futures)
+        raise
+
+
+@contextmanager
+def _worker_slot_released() -> Iterator[None]:
+    """Inside a task, free its worker's thread for the tasks that it is about to wait for."""
+    from distributed import rejoin, secede
+
+    with ExitStack() as undo:
+        with suppress(ValueError, AttributeError, KeyError):  # not in a task, or seceded already
+            secede()
+            undo.callback(rejoin)
+        yield
+
+
+def _unmasked(
+    name: str, locate: Callable[[int, int], tuple[int, ...]], chunk: Any, start: int
+) -> Array:
+    if np.ma.is_masked(chunk):
+        row, column = np.unravel_index(np.argmax(chunk.mask), chunk.shape)
+        raise_bad_entry(name, "a masked entry", locate(int(row), int(start + column)))
+    return np.asarray(chunk)
+
+
+def _blocks(
+    starts: list[int],
+    chunks: tuple[Array, ...],
+    dtype: np.dtype[Any],
+    unmasked: Callable[[Array, int], Array],
+) -> Blocks:
+    for start, chunk in zip(starts, chunks, strict=True):
+        source = DenseSource(unmasked(chunk, start), dtype)
+        for part in ranges(source.shape[1], source.block_width()):
+            yield start + part.start, source.read(part.start, part.stop)

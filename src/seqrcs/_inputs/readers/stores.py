@@ -1,0 +1,117 @@
+"""HDF5 datasets and Zarr arrays, streamed along their chunks."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ..._runtime.memory import memory_bytes
+from ..._runtime.threads import parallel_map
+from ..._runtime.types import Array, Indices
+from ..._runtime.warnings import warn
+from ..sources.base import COPY_ENTRIES, Blocks, LocalSource
+from ..sources.slabs import Slabs
+from ..sources.unfolding import UnfoldingSource, unfolded
+from .grids import chunk_grid, page_grid, reads_parts_of_chunks
+
+_SLAB_ENTRIES = 2 * COPY_ENTRIES  # what one read fetches, unless the chunks call for more
+_BUFFER_BYTES = 2**29  # for the slabs of all threads together
+_RECHUNKING_READS = 2  # rechunking reads and writes the array once, so it repays only beyond this
+
+
+class StoredSource(LocalSource):
+    """The unfolding of a stored array: mode 0 of a matrix is itself, and mode 1 its transpose.
+
+    A pass needs whole columns in order, so it reads slabs of whole chunks. Where such a slab
+    would overflow the buffer, chunks are read more than once, and the ledger counts every read.
+    """
+
+    out_of_core = True
+
+    def __init__(self, store: Any, mode: int, dtype: np.dtype[Any]) -> None:
+        self._others = store.shape[:mode] + store.shape[mode + 1 :]
+        super().__init__((store.shape[mode], math.prod(self._others)), dtype)
+        self._store, self._mode, self._grid = store, mode, chunk_grid(store)
+        self._buffer = min(_BUFFER_BYTES, memory_bytes() // 8) // store.dtype.itemsize
+        self._wanted = min(_SLAB_ENTRIES, 2**17 * max(self.shape[0], 1), self._buffer)
+        if not reads_parts_of_chunks(store):  # any read unpacks a whole chunk in memory
+            self._buffer = max(self._buffer, math.prod(axis.thickest for axis in self._grid))
+        elif Slabs(self._grid, mode, self._wanted, self._buffer).reads > 1:
+            self._grid = page_grid(store)
+        self._slabs = Slabs(self._grid, mode, self._wanted, self._buffer)
+
+    def edges(self, threads: int) -> list[int]:
+        return self._slabs.edges
+
+    def _thread_count(self) -> int:
+        return min(super()._thread_count(), max(self._buffer // max(self._slabs.largest, 1), 1))
+
+    def _track_pass(self, label: str) -> AbstractContextManager[Callable[[int], None]]:
+        reads = self._slabs.reads
+        if reads > _RECHUNKING_READS and not self.ledger.has_warned:
+            self.ledger.has_warned = True
+            warn(
+                f"each pass over {self.name} reads it {reads} times: a pass needs axis "
+                f"{self._mode} whole, and the smallest piece that can be read has shape "
+                f"{tuple(axis.thickest for axis in self._grid)}; store {self.name} in chunks that "
+                "are shorter along the other axes, or load it"
+            )
+        return self.ledger.track(label, self.shape[1], reads)
+
+    def _slab(self, start: int, stop: int) -> Array:
+        return np.asarray(self._store[self._slabs.key(start, stop)])
+
+    def read(self, start: int, stop: int) -> Array:
+        return unfolded(self._slab(start, stop), self._mode, self.dtype)
+
+    def _blocks(self, start: int, stop: int) -> Blocks:
+        if self.shape[0] * (stop - start) <= self._wanted:
+            yield start, self.read(start, stop)
+            return
+        slab = UnfoldingSource(self._slab(start, stop), self._mode, self.dtype)
+        for first, last in pairwise(slab.edges(1)):
+            block = slab.read(first, last)
+            # The visitor holds the last block during the next read; a view would hold the slab.
+            yield start + first, block.copy(order="K") if start + last == stop else block
+
+    def take(self, indices: Indices) -> Array:
+        """Read tile by tile, so that no chunk is read twice, whatever its shape."""
+        self._require_room_for(indices)
+        out = np.empty((self.shape[0], len(indices)), self.dtype, order="F")
+        if not out.size:
+            return out
+        row_cuts, *cuts = self._tile_cuts()
+        places = np.array(np.unravel_index(indices, self._others))
+        tiles = np.ravel_multi_index(
+            [np.searchsorted(c, at, "right") for c, at in zip(cuts, places, strict=True)],
+            [len(c) for c in cuts],
+        )
+        order = np.argsort(tiles, kind="stable")
+        groups = np.split(order, 1 + np.flatnonzero(np.diff(tiles[order])))
+        with self.ledger.track("gather", len(indices)) as advance:
+
+            def copy(group: Indices) -> None:
+                own = places[:, group]
+                box = [slice(int(at.min()), int(at.max()) + 1) for at in own]
+                inside = tuple(own - own.min(axis=1, keepdims=True))
+                for first, last in pairwise(row_cuts):
+                    key = (*box[: self._mode], slice(first, last), *box[self._mode :])
+                    fibres = np.moveaxis(np.asarray(self._store[key]), self._mode, -1)[inside]
+                    out[first:last, group] = fibres.T
+                advance(len(group))
+
+            parallel_map(copy, groups)
+        return out
+
+    def _tile_cuts(self) -> list[list[int]]:
+        """Group chunks into tiles, along the mode first; return its cuts, then the other axes'."""
+        others = self._grid[: self._mode] + self._grid[self._mode + 1 :]
+        room = self._wanted // math.prod(axis.thickest for axis in self._grid)  # in chunks
+        cuts = []
+        for axis in [self._grid[self._mode], *reversed(others)]:
+            cuts.append(axis.cuts(max(room, 1) * axis.thickest))
+            room //= -(-axis.length // axis.thickest)
+        return [cuts[0], *cuts[:0:-1]]

@@ -1,0 +1,1 @@
+"""Threads, BLAS, compilation, memory and arithmetic on blocks. Nothing here knows an algorithm."""

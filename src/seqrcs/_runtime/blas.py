@@ -1,0 +1,91 @@
+"""In-place BLAS-3 on views of a larger array, with the GIL released.
+
+`scipy.linalg.blas` copies any operand that is not contiguous and `numpy.matmul` cannot accumulate,
+so these call the routines that `scipy.linalg.cython_blas` exports.
+"""
+
+import ctypes
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas
+
+from .blocks import unit_stride_axis
+from .types import Array
+
+_PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
+_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+    ("PyCapsule_GetName", ctypes.pythonapi)
+)
+_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+
+@cache
+def _routine(name: str, type_char: str) -> Any:
+    capsule = cython_blas.__pyx_capi__[_PREFIXES[type_char] + name]
+    signature = _capsule_name(capsule)
+    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * signature.count(b"*"))
+    integer = ctypes.c_int if b" int *" in signature else ctypes.c_int64
+    return prototype(_capsule_pointer(capsule, signature)), integer
+
+
+@cache
+def _constant(value: int, type_char: str) -> bytes:
+    return np.array(value, dtype=type_char).tobytes()
+
+
+def _call(name: str, type_char: str, *arguments: bytes | int | Array) -> None:
+    routine, integer = _routine(name, type_char)
+    pointers: list[Any] = []
+    for argument in arguments:
+        if isinstance(argument, int):
+            if integer(argument).value != argument:
+                raise ValueError(f"a dimension of {argument} exceeds the integers of SciPy's BLAS")
+            pointers.append(ctypes.byref(integer(argument)))
+        elif isinstance(argument, bytes):
+            pointers.append(argument)
+        elif argument.dtype.char == type_char:
+            pointers.append(argument.ctypes.data)
+        else:
+            raise TypeError(f"BLAS operands mix the types {argument.dtype} and {type_char!r}")
+    routine(*pointers)
+
+
+def _layout(matrix: Array) -> tuple[bool, int]:
+    """Return whether Fortran sees the transpose of `matrix`, and its leading dimension."""
+    axis = unit_stride_axis(matrix)
+    if axis is None:
+        raise ValueError("a BLAS operand needs unit stride along one axis")
+    leap = matrix.strides[1 - axis] // matrix.itemsize
+    return axis == 1, max(leap if matrix.shape[1 - axis] > 1 else 0, matrix.shape[axis], 1)
+
+
+def subtract_product(C: Array, A: Array, B: Array) -> None:
+    """Compute ``C -= A @ B``."""
+    if C.size == 0 or A.shape[1] == 0:
+        return
+    flipped, ldc = _layout(C)
+    if flipped:
+        C, A, B = C.T, B.T, A.T
+    (flip_a, lda), (flip_b, ldb) = _layout(A), _layout(B)
+    char = C.dtype.char
+    _call(
+        "gemm", char, b"T" if flip_a else b"N", b"T" if flip_b else b"N", *C.shape, A.shape[1],
+        _constant(-1, char), A, lda, B, ldb, _constant(1, char), C, ldc,
+    )  # fmt: skip
+
+
+def solve_triangular_in_place(T: Array, B: Array, *, lower: bool, unit: bool = False) -> None:
+    """Overwrite B with ``inv(T) @ B``, reading one triangle of T."""
+    if B.size == 0:
+        return
+    (flip_b, ldb), (flip_t, ldt) = _layout(B), _layout(T)
+    char = B.dtype.char
+    _call(
+        "trsm", char, b"R" if flip_b else b"L", b"L" if lower != flip_t else b"U",
+        b"N" if flip_b == flip_t else b"T", b"U" if unit else b"N",
+        *(B.T if flip_b else B).shape, _constant(1, char), T, ldt, B, ldb,
+    )  # fmt: skip

@@ -1,0 +1,194 @@
+"""Operations on one block of columns, dense or sparse."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from .noise import PIECE, reprojection_limit
+from .types import Array, Block, Indices
+
+
+def is_dense(block: Block) -> bool:
+    """Tell an ndarray from a sparse block."""
+    return isinstance(block, np.ndarray)
+
+
+def real_dtype(dtype: Any) -> np.dtype[Any]:
+    """Return the type of the real part of `dtype`."""
+    return np.finfo(dtype).dtype
+
+
+def adjoint(matrix: Array) -> Array:
+    """Return the conjugate transpose, as a view for real data."""
+    return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
+
+
+def abs2(values: Any) -> Array:
+    """Return squared magnitudes."""
+    return values.real**2 + values.imag**2 if np.iscomplexobj(values) else values * values
+
+
+def ranges(length: int, step: int) -> Iterator[slice]:
+    """Cut ``range(length)`` into slices of `step`."""
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def count_leading(flags: Array) -> int:
+    """Return how many flags are set before the first that is not."""
+    return len(flags) if flags.all() else int(flags.argmin())
+
+
+def within(sorted_indices: Indices, start: int, width: int) -> Indices:
+    """Return those of the indices that fall in a block, counted from the block's start."""
+    if not len(sorted_indices):
+        return sorted_indices
+    first, last = sorted_indices.searchsorted((start, start + width))
+    return sorted_indices[first:last] - start
+
+
+def unit_stride_axis(array: Array) -> int | None:
+    """Return the axis along which BLAS can walk `array` in place, if there is one."""
+    if not array.flags.aligned:
+        return None
+    for axis in (1, 0):
+        step, leap = array.strides[axis], array.strides[1 - axis]
+        if step == array.itemsize and leap % step == 0 and leap >= step * array.shape[axis]:
+            return axis
+    return 1 if array.flags.c_contiguous else 0 if array.flags.f_contiguous else None
+
+
+def flatten(block: Array) -> tuple[Array, int, bool]:
+    """Return a block's memory as a read-only vector, its leading dimension, and if rows are runs.
+
+    Every layout and write flag then has one numba type, so a kernel compiles once per dtype.
+    """
+    by_row = unit_stride_axis(block) == 1
+    lines = block if by_row else block.T
+    count, length = lines.shape
+    leading = lines.strides[0] // block.itemsize if count > 1 else length
+    extent = (count - 1) * leading + length
+    return as_strided(lines, (extent,), (block.itemsize,), writeable=False), leading, by_row
+
+
+def _in_pieces(matrix: Array, rows: int) -> tuple[Array, Array]:
+    """Return a view of a matrix as a stack of pieces with so many rows, and the rows left over."""
+    count = len(matrix) // rows
+    shape, strides = (count, rows, matrix.shape[1]), (rows * matrix.strides[0], *matrix.strides)
+    return as_strided(matrix, shape, strides, writeable=False), matrix[count * rows :]
+
+
+def _sum_in_pairs(terms: Array) -> Array:
+    """Sum over the first axis, overwriting `terms`, with an error that grows as its logarithm."""
+    count = len(terms)
+    while count > 1:
+        half = count // 2
+        terms[:half] += terms[count - half : count]
+        count -= half
+    return terms[0].copy()
+
+
+def squared_norms(block: Block) -> Array:
+    """Return the squared norm of each column."""
+    if not is_dense(block):
+        owners = np.repeat(np.arange(block.shape[1]), np.diff(block.indptr))
+        with np.errstate(all="ignore"):
+            sums = np.bincount(owners, abs2(block.data), block.shape[1])
+            return sums.astype(real_dtype(block.dtype))
+    if block.dtype.kind != "c":
+        if len(block) <= PIECE // 4:  # einsum keeps fewer running sums than BLAS
+            return np.einsum("ij,ij->j", block, block)
+        pieces, rest = _in_pieces(block, PIECE // 4)
+        with np.errstate(over="ignore"):
+            return _sum_in_pairs(np.einsum("pij,pij->pj", pieces, pieces)) + squared_norms(rest)
+    if block.strides[0] == block.itemsize:
+        return squared_norms(block.T.view(real_dtype(block.dtype)).T)
+    with np.errstate(over="ignore"):
+        if block.strides[1] == block.itemsize:
+            parts = squared_norms(block.view(real_dtype(block.dtype)))
+            return parts[::2] + parts[1::2]
+        return squared_norms(block.real) + squared_norms(block.imag)
+
+
+def multiply(left: Array, block: Block) -> Array:
+    """Return ``left @ block`` as a dense array in C order, however long the sums are."""
+    (rows, length), width = left.shape, block.shape[1]
+    if not is_dense(block):
+        dtype = np.result_type(left, block.dtype)
+        wide = dtype if length <= PIECE // 4 else np.result_type(dtype, np.float64)
+        product = block.T.astype(wide, copy=False) @ left.T.astype(wide, copy=False)
+        return np.ascontiguousarray(product.T, dtype)
+    if length <= PIECE:
+        return left @ block
+    count = length // PIECE
+    if count > 1 and count * rows * width > 2**18:  # too many partial products to hold at once
+        half = count // 2 * PIECE
+        product = multiply(left[:, :half], block[:half])
+        product += multiply(left[:, half:], block[half:])
+        return product
+    (lefts, left_rest), (pieces, rest) = _in_pieces(left.T, PIECE), _in_pieces(block, PIECE)
+    product = _sum_in_pairs(lefts.transpose(0, 2, 1) @ pieces)
+    if len(rest):
+        product += left_rest.T @ rest
+    return product
+
+
+def gather(block: Block, indices: Indices) -> Array:
+    """Copy some columns of a block into a new dense array."""
+    if not is_dense(block):
+        return block[:, indices].toarray(order="F")
+    if block.flags.c_contiguous:
+        return block.take(indices, axis=1)
+    if block.strides[1] == block.itemsize and len(indices) > 512:
+        # Row by row, the reads move forward through memory; by column each would miss the TLB.
+        out = np.empty((len(block), len(indices)), block.dtype)
+        for row, target in zip(block, out, strict=True):
+            row.take(indices, out=target, mode="clip")
+        return out
+    return block[:, indices]
+
+
+def residual_norms(
+    Q: Array, block: Block, indices: Indices, coordinates: Array | None = None
+) -> Array:
+    """Return the squared distances of some columns from the span of Q, without cancellation.
+
+    If the block's `coordinates` in Q are known, they are used, and corrected in place.
+    """
+    out = np.empty(len(indices), real_dtype(Q.dtype))
+    Qh = adjoint(Q)
+    for part in ranges(len(indices), chunk_width(len(Q))):
+        columns = gather(block, indices[part])
+        own = multiply(Qh, columns) if coordinates is None else gather(coordinates, indices[part])
+        norms = squared_norms(deflate(columns, Q, own))
+        if (norms < reprojection_limit(Q.dtype) * squared_norms(own)).any():
+            remainder = multiply(Qh, columns)
+            norms = np.maximum(norms - squared_norms(remainder), 0)
+            if coordinates is not None:
+                coordinates[:, indices[part]] += remainder
+        out[part] = norms
+    return out
+
+
+def project_out(columns: Array, Q: Array) -> Array:
+    """Remove the span of Q from `columns` in place; twice, as rounding leaves a part of it."""
+    for _ in range(2 if Q.shape[1] else 0):
+        deflate(columns, Q, multiply(adjoint(Q), columns))
+    return columns
+
+
+def deflate(columns: Array, Q: Array, coordinates: Array) -> Array:
+    """Subtract ``Q @ coordinates`` from `columns` in place, in their own memory order."""
+    columns -= Q @ coordinates if columns.flags.c_contiguous else (coordinates.T @ Q.T).T
+    return columns
+
+
+def chunk_width(rows: int) -> int:
+    """Return how many columns to process at a time.
+
+    About 512 kB stays in cache. Taller columns come 512 at a time, so that BLAS can amortise
+    packing its other operand, until the temporaries would reach 32 MB.
+    """
+    rows = max(rows, 1)
+    return max(1, min(max(2**16 // rows, 512), 2**22 // rows))

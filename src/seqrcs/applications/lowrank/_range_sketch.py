@@ -1,0 +1,164 @@
+"""Compress the rows of a matrix, and choose columns on what is left."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..._inputs.arguments import check_count
+from ..._inputs.sources import ColumnSource, DenseSource
+from ..._runtime.blocks import adjoint, multiply, real_dtype
+from ..._runtime.memory import require_memory
+from ..._runtime.noise import PIECE
+from ..._runtime.types import Array
+from ...core._certify.basis import householder_qr
+from ...core._driver import Outcome, Request, choose
+from ...core._sketch.embeddings import OSNAP, Embedding, check_embedding, draw
+from ...core._sketch.operators import SparseOperator
+from ...core._sketch.survey import survey
+from ._factored import dense
+
+_FIRST_SIZE = 64  # rows of the first sketch when the rank is unknown
+_SPARSITY = 4
+
+
+class Multipliable(Protocol):
+    """All that a range sketch needs of a matrix."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+
+    def project(self, left: Array) -> Any:
+        """Return ``left @ A``."""
+
+    def times(self, right: Array) -> Array:
+        """Return ``A @ right``."""
+
+
+@dataclass(frozen=True)
+class RangeSketch:
+    """The caller's choices; None leaves one to the library."""
+
+    embedding: Embedding | None
+    oversampling: int | None
+    power_iterations: int
+    objective: str
+
+    def __post_init__(self) -> None:
+        check_embedding(self.embedding, "sketch")
+        check_count("power_iterations", self.power_iterations)
+        if self.oversampling is not None:
+            check_count("oversampling", self.oversampling)
+
+    def size_for(self, k: int) -> int:
+        """Return the rows that a sketch needs for k columns to be chosen on it.
+
+        After k pivots, a residual is known from the remaining rows alone. The default leaves
+        enough of them to rank the last pivots about as well as A would.
+        """
+        default = max(2 * k, 64) if self.objective == "error" else max(k // 2, 16)
+        return max(k + (default if self.oversampling is None else self.oversampling), 1)
+
+    def first_size(self, request: Request) -> int:
+        """Return the size to start from, which a named embedding may fix."""
+        if self.embedding is not None and self.embedding.size is not None:
+            if request.k is not None and self.embedding.size < request.k:
+                raise ValueError(
+                    f"the sketch has size={self.embedding.size}, below k={request.k}; "
+                    "enlarge it or leave its size out"
+                )
+            return self.embedding.size
+        if request.k is None:
+            return self.size_for(_FIRST_SIZE)
+        return self.size_for(min(request.k, _FIRST_SIZE) if request.rtol else request.k)
+
+    def pays(self, shape: tuple[int, int], request: Request) -> bool:
+        """Tell whether to sketch. A wide matrix is better served by SE-QRCS on itself."""
+        (d, n), size = shape, self.first_size(request)
+        if min(d, n) == 0:
+            return False
+        if self.embedding is not None or self.power_iterations or self.oversampling is not None:
+            return size < d
+        if self.objective == "error":  # choosing on A is better, and affordable up to here
+            return d >= 2 * size and d * n >= 2**22 and n < 4 * d
+        return d >= 3 * size and d * n >= 2**18 and n < 4 * d
+
+    def apply(self, A: Multipliable, size: int, rng: np.random.Generator) -> Array:
+        """Return a size x n matrix whose columns have about the geometry of A's."""
+        d, n = A.shape
+        require_memory("the range sketch", (size, n), A.dtype, "leave the sketch to the library")
+        embedding = replace(self.embedding or OSNAP(sparsity=min(_SPARSITY, size)), size=size)
+        transposed = _transposed(A)
+        is_oblivious = getattr(embedding, "leverage", ()) is not None
+        if transposed is None and not is_oblivious:
+            raise ValueError("a LESS range sketch of this input needs the rows' leverage scores")
+        shape_only = DenseSource(np.broadcast_to(A.dtype.type(0), (n, d)))
+        operator = draw(embedding, transposed or shape_only, size, rng)
+        if transposed is not None and isinstance(operator, SparseOperator):
+            Y = np.asarray(survey(transposed, operator).sketch).T
+        else:
+            Y = _projected(A, dense(operator.entries(0, d)).astype(real_dtype(A.dtype)))
+        # Comparing errors needs an orthogonal projection of A, which one iteration makes of Y.
+        for _ in range(max(self.power_iterations, self.objective == "error")):
+            # Orthonormalised at each half step, or the small singular values would be lost.
+            rows = householder_qr(adjoint(Y[:n]))[0]
+            Y = _projected(A, adjoint(householder_qr(A.times(rows))[0]))
+        return Y
+
+    def for_rank(self, k: int) -> "RangeSketch":
+        """Give up a named size that is too small for a rank which the caller did not set."""
+        if self.embedding is None or (self.embedding.size or k) >= k:
+            return self
+        return replace(self, embedding=replace(self.embedding, size=None))
+
+    def sharper(self, errors: Array, rtol: float) -> "RangeSketch | None":
+        """Return a sketch with a power iteration, if the errors by rank show that to be needed.
+
+        Columns chosen without one leave about a quarter more error. That matters only where the
+        error falls so slowly that the rank grows by more than the square of that.
+        """
+        needed, with_better = (1 + np.count_nonzero(errors > t * rtol) for t in (1, 1.25))
+        if self.power_iterations or self.objective == "error" or needed < 1.6 * with_better + 2:
+            return None
+        return replace(self, power_iterations=1)
+
+    def choose(self, A: Multipliable, request: Request, rng: np.random.Generator) -> Outcome | None:
+        """Choose columns on a sketch with room for them; return None if that is as tall as A."""
+        size = self.first_size(request)
+        is_fixed = self.embedding is not None and self.embedding.size is not None
+        # A sketch sees only part of each residual, so it aims lower than the tolerance.
+        rtol = request.rtol if request.rtol is None or request.rtol >= 1 else 0.7 * request.rtol
+        while size < A.shape[0]:
+            Y = DenseSource(self.apply(A, size, rng))
+            k = None if request.k is None else min(request.k, *Y.shape)
+            terms = min(_SPARSITY * A.shape[0] / size, PIECE)
+            outcome = choose(Y, replace(request, k=k, rtol=rtol, terms=terms), rng)
+            rank = outcome.basis.rank
+            # A sketch that the pivots use up shows no residual, however large A's is.
+            if is_fixed or size >= max(self.size_for(rank), rank + (rank != request.k)):
+                return outcome
+            size *= 2
+        return None
+
+
+def poor_score(request: Request) -> float:
+    """Return the score on A above which a range sketch has failed.
+
+    A sound sketch distorts the scores, which are ratios of distances, by less than a factor of 2.
+    """
+    return 2 * max(request.f, 2)
+
+
+def _projected(A: Multipliable, left: Array) -> Array:
+    if isinstance(A, ColumnSource) and A.is_lazy:
+        return np.hstack(A.collect("multiply", lambda _, block: multiply(left, block)))
+    return A.project(left)
+
+
+def _transposed(A: Multipliable) -> ColumnSource | None:
+    """Return A^T as a source, where that costs nothing."""
+    if not isinstance(A, DenseSource):
+        return None
+    transposed = DenseSource(A.array.T, A.dtype)
+    transposed.ledger = A.ledger
+    return transposed

@@ -1,0 +1,178 @@
+"""LU with panel rank-revealing pivoting, and partial pivoting to compare it with."""
+
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..._inputs.arguments import check_choice, check_count, check_f, check_rng
+from ..._inputs.arrays import describe_nonfinite, raise_bad_entry, reject_out_of_core, unwrap
+from ..._inputs.sources import as_source
+from ..._runtime.blocks import ranges
+from ..._runtime.memory import require_memory
+from ..._runtime.threads import one_threaded_level, parallel_map
+from ..._runtime.types import Array, Indices, Matrix, Seed
+from ..._runtime.warnings import warn
+from ...core._driver import Request
+from ...core._sketch.embeddings import Embedding, check_embedding
+from ._blocked import eliminate
+from ._growth import ACCURATE, TIGHT_F, Magnitudes, measure_growth
+from ._panel import EliminationOverflow, factor_panel, first_cut, halve, partial_pivoting
+from ._result import LU
+
+__all__ = ["lu_gepp", "lu_prrp"]
+
+
+@one_threaded_level()
+def lu_prrp(
+    A: Matrix,
+    b: int = 32,
+    *,
+    f: float = 2.0,
+    panel: str = "seqrcs",
+    embedding: Embedding | None = None,
+    certify: bool = True,
+    rng: Seed = None,
+) -> LU:
+    """Factor ``A[perm] = L @ U``, choosing each panel's pivot rows by strong rank-revealing QR.
+
+    Every block multiplier is at most f, so the trailing matrices grow by at most
+    ``(1 + f b)**(ceil(n / b) - 1)``, against ``2**(n - 1)`` for partial pivoting (Khabou, Demmel,
+    Grigori and Gu, SIMAX 34, 2013). Singular matrices factor too.
+
+    That bound is still exponential, so the factors are probed. If growth has spoiled them, A is
+    factored once more by halving, whose growth is at most ``n**O(log n)``; `LU.method` tells.
+    Where U remains much larger than A, the result keeps a copy of A and refines each solve.
+
+    Parameters
+    ----------
+    A : (m, n) array_like or sparse matrix
+        It is copied, as a dense array, and never changed.
+    b : int
+        The width of a panel.
+    f : float
+        The bound on the block multipliers, above 1.
+    panel : {"seqrcs", "srrqr"}
+        "seqrcs" sketches the panels that are tall enough for it to pay. "srrqr" is the original
+        LU_PRRP: no sketch, one factorisation and no refinement.
+    embedding : CountSketch, OSNAP, LessRows or LessEntries, optional
+        Sketch every panel taller than 2b with it, as Fakih and Grigori do.
+    certify : bool
+        If False, trust the sketches; the bound f then no longer holds.
+    rng : int or numpy.random.Generator, optional
+        Seeds the sketches.
+
+    Returns
+    -------
+    LU
+
+    Warns
+    -----
+    RuntimeWarning
+        If growth spoils the second factorisation too.
+
+    Examples
+    --------
+    >>> from seqrcs.gallery import wilkinson
+    >>> lu_prrp(wilkinson(200)).growth_factor < 3
+    True
+    """
+    b = check_count("b", b, 1)
+    sketches = check_choice("panel", panel, ("seqrcs", "srrqr")) == "seqrcs"
+    _check_panel_embedding(embedding, sketches)
+    request = Request(None, f=check_f(f), embedding=embedding, may_sketch=sketches, certify=certify)
+    generator = check_rng(rng)
+    array, packed = _allocate(A, "lu_prrp")
+    sizes, method = _fill(packed, array), "panels"
+    try:
+        perm = eliminate(packed, b, partial(factor_panel, request=request, rng=generator))
+    except EliminationOverflow:
+        if not sketches:
+            raise
+        perm = np.arange(len(packed))  # the probes need no order to find where it overflowed
+    growth = measure_growth(packed, perm, array, sizes)
+    if sketches and growth.error > ACCURATE / 2:  # the estimate can be low by that much
+        perm, b = _factor_by_halving(packed, array, growth.columns, request, generator)
+        growth, method = measure_growth(packed, perm, array, sizes), "halving"
+        if growth.error > 2 * ACCURATE:
+            error = growth.error * float(np.finfo(packed.dtype).eps)
+            warn(f"growth leaves a backward error of about {error:.1e}, even by halving; use QR")
+    refines = sketches and growth.harms_solves and packed.shape[0] == packed.shape[1]
+    kept = array.astype(packed.dtype) if refines else None
+    return LU(perm, b, packed, sizes.largest, sizes.norm1, method, growth.error, kept)
+
+
+def _check_panel_embedding(embedding: Any, sketches: bool) -> None:
+    if check_embedding(embedding) is not None and not sketches:
+        raise ValueError('panel="srrqr" never sketches; drop embedding or pass panel="seqrcs"')
+    if getattr(embedding, "leverage", None) is not None:
+        raise ValueError(
+            "embedding has leverage scores, but each panel has its own; leave them out"
+        )
+
+
+def _factor_by_halving(
+    work: Array, array: Any, grown: Indices, request: Request, rng: np.random.Generator
+) -> tuple[Indices, int]:
+    """Overwrite `work` with new factors, and return the row order and the first panel's width."""
+    _fill(work, array)
+    steps = min(work.shape)
+    cuts = np.unique(np.clip(grown, 1, steps - 1))
+    tight = Request(None, f=min(request.f, TIGHT_F), may_sketch=False, warns=request.f <= TIGHT_F)
+    return halve(work, tight, rng, cuts), first_cut(steps, cuts)
+
+
+def lu_gepp(A: Matrix, b: int = 32) -> LU:
+    """Factor ``A[perm] = L @ U`` with LAPACK's partial pivoting, for a like-for-like comparison.
+
+    `b` does not affect the factors. It sets where `growth_factor` and `max_multiplier` are
+    measured, so that they mean what they do for `lu_prrp`. If the factors overflow, so do they.
+    """
+    b = check_count("b", b, 1)
+    array, matrix = _allocate(A, "lu_gepp")
+    with one_threaded_level():
+        sizes = _fill(matrix, array)
+    packed, perm = partial_pivoting(matrix)
+    error = measure_growth(packed, perm, array, sizes).error
+    return LU(perm, b, packed, sizes.largest, sizes.norm1, "gepp", error)
+
+
+def _allocate(A: Matrix, function: str) -> tuple[Any, Array]:
+    """Return A as an array, and room for its factors in C order, where row swaps are cheap."""
+    array = unwrap(A, "A")
+    reject_out_of_core(array, "A", function)
+    require_memory("the dense factors", array.shape, np.float32, "use a sparse LU such as splu")
+    source = as_source(array)
+    (m, n), dtype = source.shape, source.dtype
+    require_memory("the dense factors", (m, n), dtype, "use a sparse LU or single precision")
+    # Rows a multiple of 4 kB apart would all compete for the same few cache sets.
+    padding = 64 // dtype.itemsize if n * dtype.itemsize % 4096 == 0 else 0
+    work = np.empty((m, n + padding), dtype)[:, :n]
+    return array.tocsr(copy=True) if scipy.sparse.issparse(array) else array, work
+
+
+def _fill(work: Array, array: Any) -> Magnitudes:
+    """Copy `array` into `work`, and measure it."""
+    (m, n), is_sparse = work.shape, scipy.sparse.issparse(array)
+    row_sums = np.zeros(m)
+
+    def copy(rows: slice) -> tuple[Array, Array]:
+        values = array[rows].toarray() if is_sparse else array[rows]
+        peaks, sums = np.empty((2, n))
+        for columns in ranges(n, 512):  # tiles keep a transposing copy in cache
+            work[rows, columns] = values[:, columns]
+            with np.errstate(over="ignore"):
+                magnitudes = np.abs(work[rows, columns])
+                peaks[columns] = magnitudes.max(axis=0)
+                sums[columns] = magnitudes.sum(axis=0, dtype=np.float64)
+                row_sums[rows] += magnitudes @ np.ones(magnitudes.shape[1], magnitudes.dtype)
+        return peaks, sums
+
+    parts = parallel_map(copy, list(ranges(m, max(2**17 // max(n, 1), 64))))
+    peaks = reduce(np.maximum, (part[0] for part in parts), np.zeros(n))
+    if not np.isfinite(peaks).all() and not (finite := np.isfinite(work)).all():
+        position = np.unravel_index(finite.argmin(), finite.shape)
+        raise_bad_entry("A", describe_nonfinite(work[position]), position)
+    with np.errstate(over="ignore"):
+        return Magnitudes(peaks, sum((part[1] for part in parts), np.zeros(n)), row_sums)

@@ -1,0 +1,138 @@
+"""Factor a panel with pivot rows from the core's column selection, and a matrix by halving."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import get_lapack_funcs
+
+from ..._inputs.sources import DenseSource, rescale
+from ..._runtime.blas import solve_triangular_in_place
+from ..._runtime.blocks import squared_norms
+from ..._runtime.threads import parallel_map
+from ..._runtime.types import NO_INDICES, Array, Indices
+from ...core._driver import Outcome, Request, choose
+from ...core._factorisations import pivots_first
+from ._blocked import eliminate_in_two, reorder_rows, row_shares
+
+_LEAF_WIDTH = 32  # halving leaves blocks this small to partial pivoting, whose growth is checked
+
+
+class EliminationOverflow(ValueError):
+    """A panel holds infinity or NaN, though A did not."""
+
+
+@np.errstate(over="ignore", invalid="ignore")  # the next panel or the final probes report it
+def factor_panel(
+    panel: Array, request: Request, rng: np.random.Generator, cuts: Indices | None = None
+) -> Indices:
+    """Overwrite an m x w panel, m >= w, with its factors, and return the order of its rows.
+
+    With `cuts`, even none, the diagonal block is factored by `halve`.
+    """
+    m, width = panel.shape
+    rows = np.ascontiguousarray(panel)  # compact, it stays in cache through the selection's passes
+    if not np.isfinite(rows).all():
+        raise EliminationOverflow(f"elimination overflowed {panel.dtype}; scale A down")
+    factor_block = (
+        _factor_block if cuts is None or width <= _LEAF_WIDTH else partial(halve, cuts=cuts)
+    )
+    if m == width:
+        return factor_block(panel, request, rng)
+    request = replace(request, k=width, embedding=request.embedding if m > 2 * width else None)
+    outcome = choose(DenseSource(rows.T), replace(request, warns=False), rng)
+    basis = None
+    if not _is_safely_invertible(outcome, request):
+        # A basis of the panel's range has the same multipliers, but perfect conditioning. They
+        # then stay bounded and reproduce the panel whatever its rank, with no division by noise.
+        basis = _orthonormal_basis(rescale(rows, outcome.surveyed.exponent))
+        outcome = choose(DenseSource(basis.T), request, rng)
+
+    order = pivots_first(outcome.indices, m)[0]
+    reorder_rows(panel, order)
+    block, below = panel[:width], panel[width:]
+    order[:width] = order[:width][factor_block(block, request, rng)]
+    parallel_map(
+        lambda share: solve_triangular_in_place(block.T, below[share].T, lower=True),
+        row_shares(len(below)),
+    )
+    if basis is not None:
+        # Dividing leaves the smaller residual, so it stands unless it has divided by noise.
+        L11 = np.tril(block, -1) + np.eye(width, dtype=block.dtype)
+        bounded = basis[order[width:]] @ np.linalg.solve(basis[order[:width]], L11)
+        if not np.abs(below - bounded).max() <= np.finfo(panel.dtype).eps ** 0.5:
+            below[:] = bounded
+    return order
+
+
+def halve(
+    work: Array, request: Request, rng: np.random.Generator, cuts: Indices = NO_INDICES
+) -> Indices:
+    """Factor by two panels, and the diagonal block of each in the same way.
+
+    Multipliers compound once a panel. Here an entry meets only log2(n) panels, of the widths
+    n / 2**i, so it grows by at most the product of 1 + f n / 2**i, which is n**O(log n).
+
+    `cuts` are columns known to grow. They are halved first, which at most doubles the depth: a
+    panel that ends just before such a column sees the multipliers that would compound in it.
+    """
+    cut = first_cut(min(work.shape), cuts)
+    left, right = (
+        partial(factor_panel, request=request, rng=rng, cuts=own)
+        for own in (cuts[cuts < cut], cuts[cuts > cut] - cut)
+    )
+    return eliminate_in_two(work, cut, left, right)
+
+
+def first_cut(steps: int, cuts: Indices) -> int:
+    """Return the width of the first of the two panels."""
+    return int(cuts[len(cuts) // 2]) if len(cuts) else (steps + 1) // 2
+
+
+def _is_safely_invertible(outcome: Outcome, request: Request) -> bool:
+    """Tell whether dividing by the pivot rows gives multipliers good to half the digits."""
+    info = np.finfo(outcome.basis.R.dtype)
+    return (
+        outcome.basis.rank == request.k
+        and outcome.basis.omega_max() * outcome.surveyed.longest < float(info.eps) ** -0.5
+        and outcome.surveyed.exponent < 0.7 * info.maxexp  # or a pivot's reciprocal may overflow
+        and (outcome.certificate is None or outcome.certificate.f <= request.f)
+    )
+
+
+def _orthonormal_basis(rows: Array) -> Array:
+    """Return Q. With sorted rows and pivoted columns, it is accurate in every row and column."""
+    order = np.argsort(-squared_norms(rows.T), kind="stable")
+    Q = scipy.linalg.qr(rows[order], True, mode="economic", pivoting=True, check_finite=False)[0]
+    basis = np.empty(Q.shape, Q.dtype)
+    basis[order] = Q
+    return basis
+
+
+def _factor_block(block: Array, request: Request, rng: np.random.Generator) -> Indices:
+    """Factor the square diagonal block.
+
+    Partial pivoting could grow by 2**(w - 1) here, which shows as large entries in L's inverse.
+    Where it does, the block is halved.
+    """
+    width = len(block)
+    exponent = -math.frexp(np.abs(block).max())[1]
+    packed, order = partial_pivoting(rescale(block, exponent))
+    inverse = get_lapack_funcs("trtri", (packed,))(packed, lower=True, unitdiag=True)[0]
+    if width > 2 and not np.abs(np.tril(inverse, -1)).max() <= max(3, math.sqrt(width) / 2):
+        return halve(block, request, rng)
+    block[:] = np.tril(packed, -1) + rescale(np.triu(packed), -exponent)
+    return order
+
+
+def partial_pivoting(matrix: Array) -> tuple[Array, Indices]:
+    """Return LAPACK's packed factors and the order of the rows."""
+    if not matrix.size:
+        return matrix, np.arange(len(matrix))
+    packed, swaps, _ = get_lapack_funcs("getrf", (matrix,))(matrix)
+    order = list(range(len(matrix)))
+    for row, other in enumerate(swaps.tolist()):
+        order[row], order[other] = order[other], order[row]
+    return packed, np.array(order, dtype=np.intp)

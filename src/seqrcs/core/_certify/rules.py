@@ -1,0 +1,57 @@
+"""What a selection must satisfy."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..._runtime.noise import eps, magnified_floor, noise_floor
+from ..._runtime.types import NO_INDICES, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """The stopping rules and constraints of one selection."""
+
+    limit: int  # at most this many columns
+    tolerance: float  # stop early when no allowed column has a longer residual
+    longest: float  # the largest column norm, which sets the size of rounding errors
+    f: float = math.inf  # no allowed swap may raise the volume by more
+    n_forced: int = 0  # leading columns that are never swapped out
+    excluded: Indices = field(default_factory=lambda: NO_INDICES)
+    terms: float = 0  # how many rounded terms each entry already sums, as in a sketch
+
+    def threshold(self, rank: Any, dtype: Any) -> Any:
+        """Return the residual that a column must exceed to join `rank` others, for any ranks."""
+        return np.maximum(self.tolerance, noise_floor(rank + self.terms, dtype) * self.longest)
+
+    def ceiling(self, rank: int, dtype: Any) -> float:
+        """Return the longest residual that may count as noise which large coefficients magnify.
+
+        A longer one is worth a column, even if that makes a forced one redundant. So is one that
+        a tolerance calls for, unless coefficients of 2 could explain it.
+        """
+        ceiling = magnified_floor(rank, 2 * math.sqrt(rank + 1) * self.longest, dtype)
+        if self.tolerance < eps(dtype) ** 2 * self.longest:
+            return max(ceiling, eps(dtype) ** (2 / 3) * self.longest)
+        return ceiling
+
+    @property
+    def tight_f(self) -> float:
+        """The bound to swap down to, so that few columns exceed f in the next scan."""
+        return 1 + (self.f - 1) / 10
+
+    @property
+    def cutoff(self) -> float:
+        """The score from which a column is worth keeping for repair.
+
+        Near a maximum of the volume, swaps reshuffle the scores by more than f - 1. Keeping the
+        near misses too saves scans.
+        """
+        return self.f if self.f >= 1.5 else 0.8 * self.f
+
+    @property
+    def shortlist_size(self) -> int:
+        """How many columns one scan may add to the candidates."""
+        return max(min(20 * self.limit, 2048), 2 * self.limit, 16)

@@ -1,0 +1,57 @@
+"""The columns that a scan hands to the repair step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._runtime.types import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Shortlist:
+    """Columns by rising index, with their priorities and their entries."""
+
+    indices: Indices
+    priorities: Array
+    columns: Array
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Keeps the `size / 2` most urgent columns, and the most urgent of as many index ranges.
+
+    In smooth data the highest scores all sit around one peak, so they alone would repair one
+    column a scan. The rule does not depend on how the columns are cut into blocks.
+    """
+
+    size: int
+    n: int
+
+    def keep(self, indices: Indices, priorities: Array, slack: float = 0) -> Indices:
+        """Return the positions to keep; with `slack`, all that errors of that size could keep."""
+        half = self.size // 2
+        if len(indices) <= half:
+            return np.arange(len(indices))
+        ranges = indices // -(-self.n // half)
+        firsts = np.flatnonzero(np.diff(ranges, prepend=-1))
+        best = np.repeat(
+            np.maximum.reduceat(priorities, firsts), np.diff(firsts, append=len(ranges))
+        )
+        cut = np.partition(priorities, -half)[-half]
+        if slack:
+            return np.flatnonzero(priorities >= np.minimum(best, cut) - slack)
+        leaders = np.flatnonzero(priorities == best)
+        kept = priorities > cut
+        kept[np.flatnonzero(priorities == cut)[: half - np.count_nonzero(kept)]] = True
+        kept[leaders[np.diff(ranges[leaders], prepend=-1) > 0]] = True
+        return np.flatnonzero(kept)
+
+    def merge(self, left: Shortlist, right: Shortlist) -> Shortlist:
+        """Combine the shortlists of adjacent blocks."""
+        if not len(left.indices) or not len(right.indices):
+            return left if len(left.indices) else right
+        indices = np.concatenate([left.indices, right.indices])
+        priorities = np.concatenate([left.priorities, right.priorities])
+        kept = self.keep(indices, priorities)
+        columns = np.concatenate([left.columns.T, right.columns.T])[kept].T
+        return Shortlist(indices[kept], priorities[kept], columns)

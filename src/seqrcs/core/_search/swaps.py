@@ -1,0 +1,111 @@
+"""Gu and Eisenstat's interchanges, each an O(d p) update of the factors."""
+
+import math
+
+import numpy as np
+
+from ..._runtime.blocks import abs2, adjoint, squared_norms
+from ..._runtime.jit import kernel
+from ..._runtime.types import Array, Indices
+from .._certify.basis import Basis
+from .pivot_kernel import largest_scores
+
+_REFACTOR_GAIN = 1e3  # an update with a larger gain cancels that many digits
+
+
+class Tableau:
+    """The factors R11^-1 R12, R22 and R11^-1 of p columns.
+
+    Scores do not depend on the orthonormal bases in which R22 and R11^-1 are written. So the
+    rotations that would keep R11 triangular are left out, and a swap is one update of each factor.
+    """
+
+    def __init__(self, columns: Array, basis: Basis) -> None:
+        coordinates = adjoint(basis.Q) @ columns
+        self.X = basis.inverse @ coordinates
+        self.inverse = np.array(basis.inverse, order="C")
+        if basis.complement is None:
+            self.residuals = np.subtract(columns, basis.Q @ coordinates, order="C")
+        else:
+            self.residuals = adjoint(basis.complement) @ columns
+
+    def best_swap(self, chosen: Indices, n_forced: int) -> tuple[int, int, float]:
+        """Return the position that leaves, the column that enters, and the gain in volume."""
+        X, omega2 = self.X[n_forced:], squared_norms(self.inverse[n_forced:].T)
+        gamma2 = squared_norms(self.residuals)
+        scores = np.empty_like(gamma2)
+        largest_scores(X, omega2, gamma2, scores)
+        scores[chosen] = 0
+        j = int(scores.argmax())
+        return (
+            n_forced + int((abs2(X[:, j]) + omega2 * gamma2[j]).argmax()),
+            j,
+            math.sqrt(scores[j]),
+        )
+
+    def swap(self, i: int, j: int) -> None:
+        """Replace the chosen column at position i by column j."""
+        _interchange(self.X, self.inverse, self.residuals, i, j)
+
+
+@kernel
+def _interchange(X: Array, inverse: Array, residuals: Array, i: int, j: int) -> None:
+    (k, p), zero = X.shape, X.dtype.type(0)
+    omega = gamma = zero.real
+    for c in range(k):
+        omega += (inverse[i, c] * inverse[i, c].conjugate()).real
+    for r in range(len(residuals)):
+        gamma += (residuals[r, j] * residuals[r, j].conjugate()).real
+    omega, gamma = np.sqrt(omega), np.sqrt(gamma)
+    # The span turns within one plane: that of v, which only the leaving column provides, and u,
+    # the entering column's residual. Each column has the coordinates (t, z) in that plane.
+    z, new_row = np.zeros(p, X.dtype), np.zeros(p, X.dtype)
+    for r in range(len(residuals) if gamma else 0):
+        u = residuals[r, j] / gamma
+        for c in range(p):
+            z[c] += u.conjugate() * residuals[r, c]
+    length = np.hypot(abs(X[i, j]) / omega, gamma)
+    cosine, sine = X[i, j] / omega / length, gamma / length
+    for c in range(p):
+        t = X[i, c] / omega
+        new_row[c] = (cosine.conjugate() * t + sine * z[c]) / length
+        z[c] -= cosine * z[c] - sine * t
+    for r in range(len(residuals) if gamma else 0):
+        u = residuals[r, j] / gamma
+        for c in range(p):
+            residuals[r, c] -= u * z[c]
+
+    for r in range(k):
+        if r != i:
+            leaving = zero  # re-expresses each column without the one that leaves
+            for c in range(k):
+                leaving += inverse[r, c] * (inverse[i, c].conjugate() / omega)
+            leaving /= omega
+            entering = X[r, j] - leaving * X[i, j]
+            row, old_row = X[r], X[i]
+            for c in range(p):
+                row[c] -= leaving * old_row[c] + entering * new_row[c]
+            weight = leaving + entering / (omega * length)
+            for c in range(k):
+                inverse[r, c] -= weight * inverse[i, c]
+    for c in range(p):
+        X[i, c] = new_row[c]
+    for c in range(k):
+        inverse[i, c] /= omega * length
+
+
+def swap_down(columns: Array, basis: Basis, n_forced: int, bound: float) -> Indices:
+    """Swap until no score exceeds `bound`, or until the factors need computing afresh."""
+    chosen = basis.indices.copy()
+    if basis.rank in (n_forced, columns.shape[1]):
+        return chosen
+    tableau = Tableau(columns, basis)
+    for _ in range(8 * basis.rank + 32):
+        i, j, gain = tableau.best_swap(chosen, n_forced)
+        if not gain > bound:
+            break
+        chosen[i] = j
+        if gain > _REFACTOR_GAIN:
+            break
+        tableau.swap(i, j)
+    return chosen
