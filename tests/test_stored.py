@@ -1,6 +1,9 @@
 """What an earlier version pickled still loads, whole, and works."""
 
+import io
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +13,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 from oracles import relative
-from stored.write import plain
+from stored.write import plain, stored_objects
 
 FOLDER = Path(__file__).parent / "stored"
 FILES = sorted(FOLDER.glob("*.pickle"))
@@ -53,6 +56,28 @@ def test_a_selection_of_the_first_format_says_when_it_cannot_know_its_independen
     assert_array_equal(stored["selection"].independent, stored["selection"].indices)
     with pytest.warns(UserWarning, match="select again"):
         assert len(stored["dependent selection"].independent) == 3
+
+
+def test_old_pickles_load_before_the_package_is_imported(contents):
+    program = "import pickle, sys; print(len(pickle.load(sys.stdin.buffer)))"
+    count = subprocess.check_output([sys.executable, "-c", program], input=contents["fresh"])
+    assert int(count) == len(pickle.loads(contents["fresh"]))
+
+
+def test_new_pickles_name_only_public_paths(contents):
+    named = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    objects = stored_objects(contents["A"], contents["X"])
+    plain(list(objects.values()))  # fills the caches
+    Recorder(io.BytesIO(pickle.dumps(objects))).load()
+    own = {name for name in named if name.startswith("seqrcs")}
+    assert {"seqrcs.core.Certificate", "seqrcs.applications.LU"} <= own
+    assert not [name for name in own if "._" in name]
 
 
 def test_factorisations_work(contents, stored):

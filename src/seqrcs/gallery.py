@@ -8,8 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ._inputs.arguments import check_count, check_real, check_rng
-from ._runtime.memory import require_memory
-from ._runtime.types import Array, Seed
+from ._runtime import Array, Seed, require_memory
 
 __all__ = [
     "chebvand",

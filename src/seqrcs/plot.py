@@ -7,14 +7,13 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
+from ._inputs.arrays import as_source
 from ._inputs.labels import chosen_on, flattened_axis, matrix_axis
 from ._inputs.point_arguments import check_indices
 from ._inputs.readers import array_like
-from ._inputs.sources import as_source, rescale
-from ._runtime.optional import require
-from ._runtime.types import Array, Matrix
-from .core._certify.basis import independent_positions
-from .core._sketch.row_space import row_factor
+from ._runtime import Array, Matrix, require
+from ._runtime.blocks import rescale
+from .core._internal import independent_positions, row_factor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,6 +1,5 @@
 import pickle
 import shutil
-import sys
 
 import h5py
 import numpy as np
@@ -12,6 +11,7 @@ import zarr
 
 from oracles import double, eps, lapack_pivots, of_rank, random, relative, with_spectrum
 from seqrcs.applications import deim, pod_deim
+from seqrcs.applications.deim import _interpolation
 from seqrcs.core import CountSketch, LessEntries, LessRows
 
 
@@ -175,7 +175,7 @@ def test_a_result_outlives_a_small_basis(tmp_path):
 
 
 def test_a_large_basis_stays_in_its_file_until_it_is_pickled(tmp_path, monkeypatch):
-    monkeypatch.setattr(sys.modules[deim.__module__], "_COPY_ENTRIES", 50)
+    monkeypatch.setattr(_interpolation, "_COPY_ENTRIES", 50)
     U = orthonormal(30, 3)
     with h5py.File(tmp_path / "U.h5", "w") as file:
         result = deim(file.create_dataset("U", data=U))

@@ -8,7 +8,8 @@ from tensorly.datasets import load_IL2data
 from threadpoolctl import threadpool_limits
 
 from oracles import double, eps, random, relative
-from seqrcs._inputs.sources import Ledger, unfolding
+from seqrcs._inputs.arrays import unfolding
+from seqrcs._inputs.sources import Ledger
 from seqrcs.applications import hoid, tensor_cur
 
 VARIANTS = [

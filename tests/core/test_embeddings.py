@@ -4,7 +4,7 @@ import scipy.linalg
 import scipy.sparse
 
 from oracles import double, eps, graded, of_rank, random, relative
-from seqrcs._inputs.sources import as_source
+from seqrcs._inputs.arrays import as_source
 from seqrcs.core import OSNAP, SRFT, CountSketch, Gaussian, LessEntries, LessRows, leverage_scores
 from seqrcs.core._sketch.operators import CyclicOperator
 from seqrcs.core._sketch.survey import survey

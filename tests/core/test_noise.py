@@ -136,7 +136,9 @@ def test_what_centring_and_evaluating_leave_is_noise():
 @pytest.mark.parametrize("select", [select_columns, se_qrcs, srrqr, qrcp])
 def test_a_tolerance_below_the_noise_warns(select):
     A = decays(50, 400).astype(np.float32)
-    with pytest.warns(RuntimeWarning, match=r"could not reach rtol=1e-09.* \d\S*e-07 of") as caught:
+    with pytest.warns(
+        RuntimeWarning, match=r"could not reach rtol=1e-09.* most \d\S*e-07;"
+    ) as caught:
         select(A, rtol=1e-9)
     assert caught[0].filename == __file__
     assert select(A, 3, rtol=1e-9).rank == 3

@@ -21,8 +21,9 @@ from threadpoolctl import threadpool_limits
 
 from oracles import assert_certified, eps, graded, random, relative
 from seqrcs import select_columns
+from seqrcs._inputs.arrays import as_source, unfolding
 from seqrcs._inputs.readers import dask as chunked
-from seqrcs._inputs.sources import Ledger, as_source, unfolding
+from seqrcs._inputs.sources import Ledger
 from seqrcs.applications import cur, deim, hoid, lowrank, lu_prrp, pod_deim, tensor_cur
 from seqrcs.core import OSNAP, LessRows, certify, leverage_scores, qrcp, se_qrcs, srrqr
 

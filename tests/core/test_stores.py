@@ -18,8 +18,9 @@ from threadpoolctl import threadpool_limits
 
 from oracles import random
 from seqrcs import select_columns
+from seqrcs._inputs.arrays import as_source, unfolding
 from seqrcs._inputs.readers import stores
-from seqrcs._inputs.sources import Ledger, as_source, unfolding
+from seqrcs._inputs.sources import Ledger
 from seqrcs._runtime.threads import one_threaded_level
 from seqrcs.applications import deim, hoid
 from seqrcs.core import OSNAP

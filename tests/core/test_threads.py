@@ -181,7 +181,7 @@ def test_a_map_finishes_where_no_thread_can_start(monkeypatch):
     def refuse(_):
         raise RuntimeError("can't start new thread")
 
-    monkeypatch.setattr(threads, "_pool", cache(threads.Pool))
+    monkeypatch.setattr(threads, "_pool", cache(threads._Workers))
     monkeypatch.setattr(threads, "worker_count", lambda: 4)
     monkeypatch.setattr(threading.Thread, "start", refuse)
     assert parallel_map(abs, range(-9, 0)) == list(range(9, 0, -1))
@@ -235,7 +235,7 @@ from numba.core import caching
 def refuse(self): raise PermissionError
 caching._CacheLocator.ensure_cache_path = refuse
 import seqrcs
-from seqrcs.core._search.pivot_kernel import pivot_among
+from seqrcs.core._search.greedy import pivot_among
 print(seqrcs.select_columns([[1, 0, 3], [0, 2, 0]], 2).indices, pivot_among.stats.cache_path)
 """
     done = subprocess.run(

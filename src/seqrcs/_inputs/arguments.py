@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime.types import Seed
-from .point_arguments import check_indices as check_indices
+from .._runtime import Seed
 
 
 def check_count(name: str, value: Any, minimum: int = 0) -> int:

@@ -1,26 +1,15 @@
-"""Turn what callers pass into arrays of a supported type, without copying or loading them."""
+"""Turn what callers pass into arrays and column sources, without copying or loading them."""
 
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from .._runtime.types import Array
-from .entries import objects_as_numbers
-from .entries import working_dtype as working_dtype
-from .labels import axis_labels as axis_labels
-from .readers import array_like, held_values
-from .readers.base import is_instance as is_instance
-
-
-def is_dask(value: Any) -> bool:
-    """Tell whether `value` is a Dask array."""
-    return is_instance(value, "dask.array", "Array")
-
-
-def is_stored(value: Any) -> bool:
-    """Tell whether `value` is an HDF5 dataset or a Zarr array."""
-    return is_instance(value, "h5py", "Dataset") or is_instance(value, "zarr", "Array")
+from .._runtime import Array, Matrix
+from .entries import describe_nonfinite, objects_as_numbers, raise_bad_entry, working_dtype
+from .readers import array_like, held_values, storage_of
+from .readers.base import as_matrix
+from .readers.operators import is_operator
+from .sources import ColumnSource, Ledger
 
 
 def unwrap(value: Any, name: str) -> Any:
@@ -28,56 +17,49 @@ def unwrap(value: Any, name: str) -> Any:
     if type(value) is np.ndarray and value.dtype != object:
         return value
     value = held_values(value, name)
-    if is_dask(value):
-        if np.isnan(value.shape).any():
-            raise ValueError(f"{name} has unknown chunk sizes; call {name}.compute_chunk_sizes()")
+    storage = storage_of(value)
+    if storage.is_sparse or storage.elsewhere:
+        storage.check(value, name)
         return value
-    if is_instance(value, "h5py", "Dataset") and not value:
-        raise ValueError(f"{name} is a dataset of a closed HDF5 file; keep the file open")
-    if scipy.sparse.issparse(value) or is_stored(value):
-        return value
-    if is_instance(value, "scipy.sparse.linalg", "LinearOperator"):
+    if is_operator(value):
         raise TypeError(f"{name} is a LinearOperator, which only lowrank takes; pass an array")
-    if hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None:
-        raise TypeError(
-            f"{name} is a Dask {type(value).__name__}; pass {name}.to_dask_array(lengths=True)"
-        )
     array = read_unmasked(value, name)
     return objects_as_numbers(array, name) if array.dtype == object else array
+
+
+def in_memory(value: Any, name: str, function: str) -> Any:
+    """Like `unwrap`, for a function that cannot work on disk or in Dask."""
+    array = unwrap(value, name)
+    if kind := storage_of(array).elsewhere:
+        raise TypeError(
+            f"{name} is {kind}, which {function} cannot stream; load it with "
+            f"numpy.asarray({name}) if it fits in memory"
+        )
+    return array
 
 
 def read_unmasked(value: Any, name: str) -> Array:
     """Read an array-like whole, and raise if any entry turns out to be masked."""
     array = array_like.read(value, name)
-    reject_masked(array, name)
+    if np.ma.is_masked(array):
+        position = np.unravel_index(np.argmax(np.ma.getmask(array)), array.shape)
+        raise_bad_entry(name, "a masked entry", position)
     return np.asarray(array)
 
 
-def reject_masked(value: Any, name: str) -> None:
-    """Raise if `value` has masked entries."""
-    if np.ma.is_masked(value):
-        position = np.unravel_index(np.argmax(value.mask), value.shape)
-        raise_bad_entry(name, "a masked entry", position)
+def dense(array: Any) -> Any:
+    """Return a sparse array as an ndarray, and any other as it is."""
+    return storage_of(array).dense(array)
 
 
-def raise_bad_entry(name: str, what: str, position: tuple[Any, ...]) -> NoReturn:
-    """Raise the error for an entry that is NaN, infinite or masked."""
-    where = f"index {tuple(map(int, position))}"
-    if len(position) == 2:
-        where = f"row {position[0]}, column {position[1]}"
-    raise ValueError(f"{name} has {what} at {where}; drop or fill such entries first")
-
-
-def describe_nonfinite(value: Any) -> str:
-    """Name a value that is not finite."""
-    return "NaN" if np.isnan(value) else "infinity"
+def is_lazy(array: Any) -> bool:
+    """Tell whether operations on `array` stay unevaluated."""
+    return storage_of(array).is_lazy
 
 
 def finite_array(value: Any, name: str) -> Array:
     """Return a small argument, such as a right-hand side, as a finite floating-point ndarray."""
-    array = unwrap(value, name)
-    reject_out_of_core(array, name, "this method")
-    array = array.toarray() if scipy.sparse.issparse(array) else array
+    array = dense(in_memory(value, name, "this method"))
     array = array.astype(working_dtype(array.dtype, name), copy=False)
     finite = np.isfinite(array)
     if not finite.all():
@@ -86,10 +68,34 @@ def finite_array(value: Any, name: str) -> Array:
     return array
 
 
-def reject_out_of_core(array: Any, name: str, function: str) -> None:
-    """Raise if `array` lives on disk or in Dask, for a function that needs it in memory."""
-    if is_dask(array) or is_stored(array):
-        raise TypeError(
-            f"{name} is {'a Dask' if is_dask(array) else 'an on-disk'} array, which {function} "
-            f"cannot stream; load it with numpy.asarray({name}) if it fits in memory"
+def as_source(
+    A: Matrix, name: str = "A", *, transposed: bool = False, progress: bool = False
+) -> ColumnSource:
+    """Wrap a matrix, or its transpose, without reading it."""
+    array = unwrap(A, name)
+    dtype = working_dtype(array.dtype, name)
+    if array.ndim != 2:
+        raise ValueError(
+            f"{name} has shape {array.shape} (ndim={array.ndim}); reshape it to a 2-D matrix"
         )
+    source = storage_of(array).matrix(array, transposed, dtype)
+    source.name, source.ledger.progress = name, progress
+    if transposed:
+        source.locate = lambda row, column: (column, row)
+    return source
+
+
+def unfolding(tensor: Any, mode: int, ledger: Ledger, name: str = "X") -> ColumnSource:
+    """Wrap the mode unfolding of an unwrapped tensor; `locate` gives tensor coordinates."""
+    others = tensor.shape[:mode] + tensor.shape[mode + 1 :]
+    if others:
+        source = storage_of(tensor).unfolding(tensor, mode, working_dtype(tensor.dtype, name))
+    else:
+        source = as_source(as_matrix(tensor[:]), name)
+
+    def locate(row: int, column: int) -> tuple[int, ...]:
+        position = [int(i) for i in np.unravel_index(column, others)]
+        return (*position[:mode], row, *position[mode:])
+
+    source.name, source.ledger, source.locate = name, ledger, locate
+    return source

@@ -1,10 +1,10 @@
-"""The floating-point type in which data is processed."""
+"""The type in which entries are processed, and the errors for those that cannot be."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
-from .._runtime.types import Array
+from .._runtime import Array
 
 
 def working_dtype(dtype: Any, name: str) -> np.dtype[Any]:
@@ -34,3 +34,16 @@ def objects_as_numbers(array: Array, name: str) -> Array:
             pass
     found = ", ".join(sorted(kind.__name__ for kind in kinds))
     raise TypeError(f"{name} holds objects of type {found}; pass an array of numbers")
+
+
+def raise_bad_entry(name: str, what: str, position: tuple[Any, ...]) -> NoReturn:
+    """Raise the error for an entry that is NaN, infinite or masked."""
+    where = f"index {tuple(map(int, position))}"
+    if len(position) == 2:
+        where = f"row {position[0]}, column {position[1]}"
+    raise ValueError(f"{name} has {what} at {where}; drop or fill such entries first")
+
+
+def describe_nonfinite(value: Any) -> str:
+    """Name a value that is not finite."""
+    return "NaN" if np.isnan(value) else "infinity"

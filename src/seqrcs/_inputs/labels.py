@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime.types import Array, Indices
-from .._runtime.warnings import warn
+from .._runtime import Array, Indices, warn
 from .readers import axes_of, pandas
 from .readers.base import Axis
 
@@ -27,11 +26,6 @@ def flattened_axis(data: Any) -> Axis | None:
     """Describe all entries of a labelled array, in C order."""
     axes = axes_of(data)
     return pandas.stacked(axes) if len(axes) > 1 else next(iter(axes), None)
-
-
-def axis_labels(data: Any, axis: int) -> Any:
-    """Return the index along an axis of a DataFrame or a labelled DataArray, and otherwise None."""
-    return getattr(matrix_axis(data, axis), "labels", None)
 
 
 def labels_at(axis: Axis | None, indices: Indices) -> Any:

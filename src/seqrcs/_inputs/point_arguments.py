@@ -5,10 +5,9 @@ from collections.abc import Sequence, Set
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from .._runtime.types import NO_INDICES, Array, Indices
-from .arrays import finite_array
+from .._runtime import NO_INDICES, Array, Indices
+from .arrays import dense, finite_array
 from .labels import alignment, positions_of
 from .readers import array_like, held_values
 from .readers.base import Axis
@@ -106,7 +105,7 @@ def check_amounts(name: str, value: Any, n: int, axis: Axis | None = None) -> Ar
     """Return one non-negative number for each of n points, matched by label or else in C order."""
     order = alignment(name, value, axis)
     if order is not None:  # first, as points that the data lacks may have NaN
-        value = _dense(held_values(value, name), name).ravel()[order]
+        value = array_like.read(dense(held_values(value, name)), name).ravel()[order]
     values = finite_array(value, name).ravel()
     if len(values) != n or values.dtype.kind == "c" or (values < 0).any():
         raise ValueError(
@@ -114,10 +113,6 @@ def check_amounts(name: str, value: Any, n: int, axis: Axis | None = None) -> Ar
             f"non-negative number for each of the {n} points"
         )
     return values
-
-
-def _dense(array: Any, name: str) -> Array:
-    return array.toarray() if scipy.sparse.issparse(array) else array_like.read(array, name)
 
 
 def check_constraints(

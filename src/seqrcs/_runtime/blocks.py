@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.lib.stride_tricks import as_strided
 
 from .noise import PIECE, reprojection_limit
@@ -149,6 +150,11 @@ def gather(block: Block, indices: Indices) -> Array:
     return block[:, indices]
 
 
+def join_sparse(blocks: list[Block]) -> Block:
+    """Put adjacent sparse blocks side by side."""
+    return scipy.sparse.hstack(blocks, format="csc")
+
+
 def residual_norms(
     Q: Array, block: Block, indices: Indices, coordinates: Array | None = None
 ) -> Array:
@@ -192,3 +198,12 @@ def chunk_width(rows: int) -> int:
     """
     rows = max(rows, 1)
     return max(1, min(max(2**16 // rows, 512), 2**22 // rows))
+
+
+def rescale(values: Any, exponent: int) -> Any:
+    """Multiply by ``2**exponent``, exactly; in two steps, as that power may not be finite."""
+    if exponent == 0:
+        return values
+    two = real_dtype(values.dtype).type(2)
+    half = exponent // 2
+    return values * np.ldexp(two, half - 1) * np.ldexp(two, exponent - half - 1)

@@ -13,3 +13,12 @@ def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_if_missed(rtol: float | None, reached: float) -> None:
+    """Report a tolerance that rounding errors put out of reach; 0 asks for the numerical rank."""
+    if rtol and reached > rtol:
+        warn(
+            f"could not reach rtol={rtol:g}: rounding errors hide any further gain, and the error "
+            f"reached is at most {reached:.3g}; raise rtol or use higher precision"
+        )

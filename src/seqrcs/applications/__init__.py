@@ -1,10 +1,9 @@
 """LU, low-rank, tensor and DEIM decompositions, all built on the core's column selection."""
 
-from .._stored import publish
+from .._runtime.results import publish
 from .deim import Interpolation, deim, pod_deim
-from .lowrank import lowrank
-from .lowrank._cur import CUR, cur
-from .lowrank._interpolative import InterpolativeDecomposition
+from .lowrank import cur, lowrank
+from .lowrank._results import CUR, InterpolativeDecomposition
 from .lu_prrp import lu_gepp, lu_prrp
 from .lu_prrp._result import LU
 from .tensor import hoid, tensor_cur

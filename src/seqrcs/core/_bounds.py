@@ -41,7 +41,21 @@ def rho1(
         The paper's w: the most candidates that feed one column of the sketch. The paper gives only
         its order, so the default is a Bernstein bound that fails with a chance of 1 / size.
     """
-    return math.sqrt(1 + 4 * _product(k, p, size, f, k_sketch, sparsity, distortion, load))
+    k, f = check_count("k", k, 1), check_f(f)
+    k_sketch = k if k_sketch is None else check_count("k_sketch", k_sketch, 1)
+    size, sparsity = check_count("size", size, k_sketch), check_count("sparsity", sparsity, 1)
+    if check_real("p", p) < k:
+        raise ValueError(f"p={p} is below k={k}; pass the number of candidates")
+    if not 0 <= check_real("distortion", distortion) < 1:
+        raise ValueError(f"distortion={distortion} is out of range; pass a value in [0, 1)")
+    if load is None:
+        # Every candidate feeds one of the k' pivots, so those are the fullest columns.
+        mean, tail = p / k_sketch * max(sparsity * k_sketch / size, 1), 2 * math.log(size)
+        load = min(mean + math.sqrt(2 * mean * tail) + 2 * tail / 3, p)
+    elif check_real("load", load) <= 0:
+        raise ValueError(f"load={load} must be positive; pass None for the default")
+    stages = (1 + f**2 * k * (p - k)) * (1 + f**2 * k_sketch * (size - k_sketch))
+    return math.sqrt(1 + 4 * (load * stages / (1 - distortion)))
 
 
 def rho2(
@@ -59,31 +73,7 @@ def rho2(
 
     The parameters are those of `rho1`.
     """
-    return math.sqrt(2 * _product(k, p, size, f, k_sketch, sparsity, distortion, load))
-
-
-def _product(
-    k: int,
-    p: float,
-    size: int,
-    f: float,
-    k_sketch: int | None,
-    sparsity: int,
-    distortion: float,
-    load: float | None,
-) -> float:
-    k, f = check_count("k", k, 1), check_f(f)
-    k_sketch = k if k_sketch is None else check_count("k_sketch", k_sketch, 1)
-    size, sparsity = check_count("size", size, k_sketch), check_count("sparsity", sparsity, 1)
-    if check_real("p", p) < k:
-        raise ValueError(f"p={p} is below k={k}; pass the number of candidates")
-    if not 0 <= check_real("distortion", distortion) < 1:
-        raise ValueError(f"distortion={distortion} is out of range; pass a value in [0, 1)")
-    if load is None:
-        # Every candidate feeds one of the k' pivots, so those are the fullest columns.
-        mean, tail = p / k_sketch * max(sparsity * k_sketch / size, 1), 2 * math.log(size)
-        load = min(mean + math.sqrt(2 * mean * tail) + 2 * tail / 3, p)
-    elif check_real("load", load) <= 0:
-        raise ValueError(f"load={load} must be positive; pass None for the default")
-    stages = (1 + f**2 * k * (p - k)) * (1 + f**2 * k_sketch * (size - k_sketch))
-    return load * stages / (1 - distortion)
+    ratio = rho1(
+        k, p, size, f=f, k_sketch=k_sketch, sparsity=sparsity, distortion=distortion, load=load
+    )
+    return math.sqrt((ratio**2 - 1) / 2)

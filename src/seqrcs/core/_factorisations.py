@@ -1,24 +1,24 @@
 """Pivoted QR factorisations: `qrcp`, `srrqr` and `se_qrcs`."""
 
-import math
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from .._inputs.arguments import check_count, check_f, check_rng, check_target
-from .._inputs.arrays import reject_out_of_core, unwrap
-from .._inputs.sources import ColumnSource, as_source, rescale
-from .._runtime.blocks import adjoint, count_leading, project_out
-from .._runtime.memory import require_memory
+from .._inputs.arrays import as_source, in_memory
+from .._inputs.sources import ColumnSource
+from .._runtime import Array, Indices, Matrix, Seed, one_threaded_level, read_only, require_memory
+from .._runtime.blocks import adjoint, count_leading, project_out, rescale
 from .._runtime.noise import eps, noise_floor
-from .._runtime.threads import one_threaded_level
-from .._runtime.types import Array, Indices, Matrix, Seed
 from ._certify.basis import householder_qr
 from ._certify.rules import Rules
-from ._driver import Request, choose, warn_of_missed_tolerance
-from ._results import PivotedQR, read_only
+from ._driver import choose
+from ._results import PivotedQR
+from ._routes.direct import Direct
+from ._search.objectives import GreedyPivots, Volume
 from ._search.repair import basis_of
+from ._search.request import Request
 from ._sketch.embeddings import Embedding, check_embedding
 from ._sketch.survey import Survey, survey
 
@@ -41,16 +41,8 @@ def se_qrcs(
     With a named `embedding` and ``certify=False`` this is Algorithm 1 of Fakih and Grigori, with
     strong RRQR in both stages. Forming R costs a product with all of A; `select_columns` skips it.
 
-    Parameters
-    ----------
-    A, k, rtol, f, embedding, certify, rng, progress
-        As in `select_columns`.
-    k_sketch : int, optional
-        The paper's k': how many pivots to take on the sketch. The default is k.
-
-    Returns
-    -------
-    PivotedQR
+    The parameters are those of `select_columns`, and `k_sketch`, the paper's k': how many pivots
+    to take on the sketch, by default k.
     """
     source = as_source(A, progress=progress)
     k, rtol = check_target(k, rtol, source.shape)
@@ -59,14 +51,8 @@ def se_qrcs(
             f"k_sketch={k_sketch} exceeds the rank that a sketch can have; "
             f"pass k_sketch <= {source.shape[0]}"
         )
-    request = Request(
-        k,
-        rtol,
-        check_f(f),
-        embedding=check_embedding(embedding),
-        k_sketch=k_sketch,
-        certify=certify,
-    )
+    objective = Volume(check_f(f), certify)
+    request = Request(objective, k, rtol, embedding=check_embedding(embedding), k_sketch=k_sketch)
     return _factor(source, request, check_rng(rng))
 
 
@@ -79,18 +65,11 @@ def srrqr(
     Every entry of ``R11^-1 R12`` is at most f, and the singular values of R11 and R22 are within
     ``sqrt(1 + f**2 k (n - k))`` of A's (Gu and Eisenstat, SISC 17, 1996).
 
-    Parameters
-    ----------
-    A : (d, n) array_like or sparse matrix
-    k, rtol, f
-        As in `select_columns`.
-
-    Returns
-    -------
-    PivotedQR
+    The parameters are those of `select_columns`, but A must be in memory.
     """
-    source = _in_memory(A, "srrqr")
-    request = Request(*check_target(k, rtol, source.shape), check_f(f), may_sketch=False)
+    source = as_source(in_memory(A, "A", "srrqr"))
+    k, rtol = check_target(k, rtol, source.shape)
+    request = Request(Volume(check_f(f)), k, rtol, route=Direct())
     return _factor(source, request, np.random.default_rng(0))
 
 
@@ -99,30 +78,16 @@ def qrcp(A: Matrix, k: int | None = None, *, rtol: float | None = None) -> Pivot
 
     The pivots are those of LAPACK's geqp3, ties aside, for O(d n k) work.
 
-    Parameters
-    ----------
-    A : (d, n) array_like or sparse matrix
-    k, rtol
-        As in `select_columns`. With neither, A is factored fully.
-
-    Returns
-    -------
-    PivotedQR
+    The parameters are those of `srrqr`. With neither `k` nor `rtol`, A is factored fully.
     """
-    source = _in_memory(A, "qrcp")
+    source = as_source(in_memory(A, "A", "qrcp"))
     d, n = source.shape
     k, rtol = check_target(min(d, n) if k is None and rtol is None else k, rtol, source.shape)
     if k == min(d, n) > 0 and rtol is None and n < 8 * d:
         return _factor_with_lapack(source)
-    request = Request(k, rtol, f=math.inf, may_sketch=False, certify=False)
+    request = Request(GreedyPivots(), k, rtol, route=Direct())
     with one_threaded_level():
         return _factor(source, request, np.random.default_rng(0))
-
-
-def _in_memory(A: Matrix, function: str) -> ColumnSource:
-    array = unwrap(A, "A")
-    reject_out_of_core(array, "A", function)
-    return as_source(array)
 
 
 def _factor_with_lapack(source: ColumnSource) -> PivotedQR:
@@ -162,20 +127,13 @@ def _factor(source: ColumnSource, request: Request, rng: np.random.Generator) ->
     if request.rtol is None and not source.is_lazy:
         require_memory("R", (request.k or 0, n), source.dtype, "call select_columns or lower k")
     outcome = choose(source, request, rng)
-    warn_of_missed_tolerance(outcome, request)
+    outcome.warn_of_shortfall()
     Q, R11 = householder_qr(outcome.columns())
     R11 = rescale(R11, -outcome.surveyed.exponent)
     perm, vacated = pivots_first(outcome.indices, n)
     R = _permuted(source.project(adjoint(Q)), R11, perm, vacated)
-    return PivotedQR(
-        Q,
-        R,
-        read_only(perm),
-        outcome.basis.rank,
-        outcome.certificate,
-        outcome.n_candidates,
-        source.ledger.passes,
-    )
+    figures = outcome.basis.rank, outcome.certificate, outcome.n_candidates, source.ledger.passes
+    return PivotedQR(Q, R, read_only(perm), *figures)
 
 
 def pivots_first(pivots: Indices, n: int) -> tuple[Indices, Indices]:

@@ -3,18 +3,19 @@
 import math
 from typing import Any
 
-from .._inputs.arguments import check_choice, check_f, check_rng, check_target
+from .._inputs.arguments import check_rng, check_target
+from .._inputs.arrays import as_source
 from .._inputs.labels import labels_at, matrix_axis
 from .._inputs.point_arguments import check_constraints, check_indices
-from .._inputs.sources import as_source
+from .._runtime import Matrix, Seed, one_threaded_level, read_only
 from .._runtime.noise import eps
-from .._runtime.threads import one_threaded_level
-from .._runtime.types import Matrix, Seed
 from ._certify.basis import Basis, independent_positions
 from ._certify.rules import Rules
-from ._certify.scan import scan
-from ._driver import OBJECTIVES, Request, choose, warn_of_missed_tolerance
-from ._results import Certificate, Selection, certificate_from, read_only
+from ._certify.scan import Certificate, certificate_from, scan
+from ._driver import choose
+from ._results import Selection
+from ._search.objectives import check_objective
+from ._search.request import Request
 from ._sketch.embeddings import Embedding, check_embedding
 from ._sketch.survey import survey
 
@@ -69,10 +70,6 @@ def select_columns(
     progress : bool
         Show a progress bar for each pass over A.
 
-    Returns
-    -------
-    Selection
-
     Warns
     -----
     RuntimeWarning
@@ -86,16 +83,14 @@ def select_columns(
     source, axis = as_source(A, progress=progress), matrix_axis(A, 1)
     k, rtol = check_target(k, rtol, source.shape)
     request = Request(
+        check_objective(objective, f, certify),
         k,
         rtol,
-        check_f(f),
-        check_choice("objective", objective, OBJECTIVES),
         *check_constraints(include, exclude, k, source.shape[1], axis),
         embedding=check_embedding(embedding),
-        certify=certify,
     )
     outcome = choose(source, request, check_rng(rng))
-    warn_of_missed_tolerance(outcome, request)
+    outcome.warn_of_shortfall()
     return Selection(
         indices=read_only(outcome.indices),
         rank=outcome.basis.rank,
@@ -111,18 +106,9 @@ def select_columns(
 def certify(A: Matrix, indices: Any, *, progress: bool = False) -> Certificate:
     """Audit any selection of columns, whoever made it, by scoring every other column.
 
-    Parameters
-    ----------
-    A : (d, n) array_like, DataFrame, sparse matrix, HDF5 dataset, Zarr or Dask array
-    indices : indices, boolean mask or column labels
-    progress : bool
-        Show a progress bar for each pass over A.
-
-    Returns
-    -------
-    Certificate
-        Exact, not a bound. If the columns are numerically dependent, `f` and `rho` are infinite
-        and `residual` refers to their span.
+    A and `progress` are as in `select_columns`, and `indices` as its `include`. The figures are
+    exact, not bounds. If the columns are numerically dependent, `f` and `rho` are infinite and
+    `residual` refers to their span.
 
     Examples
     --------

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from .._runtime.optional import require
-from .._runtime.types import Indices
+from .._runtime import Indices, require
 from ..applications import deim
 
 require("pymor", "seqrcs.interop.pymor", extra="pymor")

@@ -7,12 +7,11 @@ import numpy as np
 import scipy.linalg
 
 from .._inputs.arguments import check_count, check_rng
+from .._inputs.arrays import as_source
 from .._inputs.labels import labels_at, matrix_axis
 from .._inputs.point_arguments import check_amounts, check_constraints
-from .._inputs.sources import as_source
+from .._runtime import NO_INDICES, Array, Indices, require
 from .._runtime.noise import noise_floor
-from .._runtime.optional import require
-from .._runtime.types import NO_INDICES, Array, Indices
 from ..applications import deim, pod_deim
 
 require("pysensors", "seqrcs.interop.pysensors", extra="pysensors", package="python-sensors")

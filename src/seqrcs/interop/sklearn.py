@@ -3,14 +3,13 @@
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 
 from .._inputs.arguments import check_count
 from .._inputs.arrays import read_unmasked
 from .._inputs.labels import axis_for, matrix_axis
 from .._inputs.point_arguments import check_constraints
-from .._runtime.optional import require
-from .._runtime.types import Array
+from .._inputs.readers import storage_of
+from .._runtime import Array, require
 from ..core import select_columns
 
 require("sklearn", "seqrcs.interop.sklearn", extra="sklearn", package="scikit-learn")
@@ -68,7 +67,7 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose features of X, which has one sample a row; y is ignored."""
         axis = matrix_axis(X, 1)
-        if not (scipy.sparse.issparse(X) or hasattr(X, "columns")):
+        if not (storage_of(X).is_sparse or hasattr(X, "columns")):
             X = read_unmasked(X, "X")  # scikit-learn would drop a mask
         X = validate_data(self, X, accept_sparse=("csc", "csr"), dtype="numeric")
         k = self.n_features_to_select

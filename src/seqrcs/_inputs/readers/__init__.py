@@ -1,24 +1,29 @@
-"""Other packages' objects. Each reader gives the values and the axes of the types that it knows."""
+"""One reader for each foreign type.
+
+`pandas` and `xarray` give the values and the axes of labelled objects. `sparse`, `stores` and
+`dask` each have a `Storage`. `operators` wraps a LinearOperator, and `array_like` takes the rest.
+"""
 
 from typing import Any
 
-from . import pandas, xarray
-from .base import Axis
+from . import dask, pandas, sparse, stores, xarray
+from .base import Axis, Storage
 
-_READERS = (pandas, xarray)
+_LABELLED = (pandas, xarray)
+_STORED = (dask, sparse, stores)
+_IN_MEMORY = Storage()
+
+
+def storage_of(value: Any) -> Storage:
+    """Return the way to read an array; anything unknown counts as an ndarray."""
+    return next((reader.STORAGE for reader in _STORED if reader.knows(value)), _IN_MEMORY)
 
 
 def held_values(value: Any, name: str) -> Any:
     """Return the array inside a labelled object, and any other object as it is."""
-    for reader in _READERS:
-        if reader.knows(value):
-            return reader.values(value, name)
-    return value
+    return next((reader.values(value, name) for reader in _LABELLED if reader.knows(value)), value)
 
 
 def axes_of(value: Any) -> tuple[Axis, ...]:
     """Describe the axes of a labelled object; any other has none."""
-    for reader in _READERS:
-        if reader.knows(value):
-            return reader.axes(value)
-    return ()
+    return next((reader.axes(value) for reader in _LABELLED if reader.knows(value)), ())

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime.memory import require_memory
-from ..._runtime.types import Array
+from ..._runtime import Array, require_memory
 
 _PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
 _NUMBERS = (float, int, complex, np.generic)

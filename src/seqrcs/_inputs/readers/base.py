@@ -1,9 +1,16 @@
-"""What the readers share."""
+"""What the readers share: the axes of labelled objects, and the ways to store an array."""
 
+import math
 import sys
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
+
+from ..._runtime import Array, Indices
+from ..sources import ColumnSource, DenseSource, Ledger
+from ..sources.unfolding import UnfoldingSource
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +29,52 @@ class Axis:
     def has_own_labels(self) -> bool:
         """Whether someone gave the axis its labels."""
         return self.labels is not None and not self.is_numbered
+
+
+class Storage:
+    """How an ndarray is read. The readers of other arrays override what differs for them."""
+
+    is_sparse = False
+    is_lazy = False  # operations return unevaluated arrays
+    elsewhere = ""  # what to call an array that is not in memory
+
+    def check(self, array: Any, name: str) -> None:
+        """Raise if the array cannot be read."""
+
+    def matrix(self, array: Any, transposed: bool, dtype: np.dtype[Any]) -> ColumnSource:
+        """Wrap a matrix or its transpose."""
+        return DenseSource(array.T if transposed else array, dtype)
+
+    def unfolding(self, tensor: Any, mode: int, dtype: np.dtype[Any]) -> ColumnSource:
+        """Wrap the fibres of one mode, in C order over the others."""
+        if tensor.flags.c_contiguous and mode in (0, tensor.ndim - 1):  # this makes a view
+            return DenseSource(as_matrix(np.moveaxis(tensor, mode, 0)), dtype)
+        return UnfoldingSource(tensor, mode, dtype)
+
+    def dense(self, array: Any) -> Any:
+        """Return the array with its zeros written out."""
+        return array
+
+    def by_rows(self, array: Any) -> Any:
+        """Return the array in a form that is quick to slice by rows."""
+        return array
+
+    def load(self, array: Any, ledger: Ledger, label: str) -> Array:
+        """Bring a small array into memory, and count that as a pass if it is one."""
+        return np.asarray(array)
+
+    def slices(self, tensor: Any, mode: int, rising: Indices, ledger: Ledger) -> Any:
+        """Keep some slices of one mode."""
+        return tensor[(slice(None),) * mode + (rising,)]
+
+    def map_blocks(self, matrix: Any, function: Callable[[Array, int], Array], rows: int) -> Any:
+        """Apply `function`, which may overwrite it, to each block of columns and its start."""
+        return function(matrix, 0)
+
+
+def as_matrix(tensor: Any) -> Any:
+    """Merge all axes but the first."""
+    return tensor.reshape(tensor.shape[0], math.prod(tensor.shape[1:]))
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:

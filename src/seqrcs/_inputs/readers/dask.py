@@ -1,4 +1,4 @@
-"""Dask arrays, on whichever scheduler the user has set."""
+"""Dask arrays, on whichever scheduler the user has set. Dask is imported only once one is met."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -6,20 +6,56 @@ from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
-from dask.base import get_scheduler
-from dask.diagnostics.progress import ProgressBar
 
+from ..._runtime import Array, Indices, one_threaded_level
 from ..._runtime.blocks import gather, multiply, ranges, within
-from ..._runtime.threads import one_threaded_level
-from ..._runtime.types import Array, Indices
-from ..arrays import raise_bad_entry
-from ..sources.base import Blocks, ColumnSource, Ledger, S
-from ..sources.dense import DenseSource
+from ..entries import raise_bad_entry
+from ..sources import Blocks, ColumnSource, DenseSource, Ledger
+from ..sources.base import S
+from .base import Storage, as_matrix, is_instance
 
 _TASK_BYTES = 2**28  # each task returns a whole sketch, so adjacent chunks share a task up to this
 _FAN_IN = 4
+
+
+def knows(value: Any) -> bool:
+    """Tell whether this is a Dask collection; xarray's objects only hold one."""
+    return hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None
+
+
+class _Dask(Storage):
+    is_lazy = True
+    elsewhere = "a Dask array"
+
+    def check(self, array: Any, name: str) -> None:
+        if not is_instance(array, "dask.array", "Array"):
+            kind = type(array).__name__
+            raise TypeError(f"{name} is a Dask {kind}; pass {name}.to_dask_array(lengths=True)")
+        if np.isnan(array.shape).any():
+            raise ValueError(f"{name} has unknown chunk sizes; call {name}.compute_chunk_sizes()")
+
+    def matrix(self, array: Any, transposed: bool, dtype: np.dtype[Any]) -> ColumnSource:
+        return DaskSource(array.T if transposed else array, dtype)
+
+    def unfolding(self, tensor: Any, mode: int, dtype: np.dtype[Any]) -> ColumnSource:
+        # With all but one axis whole, the reshape is local to each chunk.
+        moved = np.moveaxis(tensor, mode, 0)
+        if any(len(chunks) > 1 for axis, chunks in enumerate(moved.chunks) if axis != 1):
+            moved = moved.rechunk({axis: "auto" if axis == 1 else -1 for axis in range(moved.ndim)})
+        return DaskSource(as_matrix(moved), dtype)
+
+    def load(self, array: Any, ledger: Ledger, label: str) -> Array:
+        return np.asarray(compute(ledger, label, array)[0])
+
+    def map_blocks(self, matrix: Any, function: Callable[[Array, int], Array], rows: int) -> Any:
+        def of_copy(block: Array, block_info: Any) -> Array:
+            return function(block.copy(), block_info[0]["array-location"][1][0])
+
+        return matrix.map_blocks(of_copy, chunks=((rows,), matrix.chunks[1]), meta=matrix._meta)
+
+
+STORAGE = _Dask()
 
 
 class DaskSource(ColumnSource):
@@ -57,15 +93,9 @@ class DaskSource(ColumnSource):
                 first = merge(first, other)
             return first
 
-        level = [
-            dask.delayed(visit_chunks, pure=False)(list(group), *group.values())
-            for group in self._groups()
-        ]
+        level = [_task(visit_chunks)(list(group), *group.values()) for group in self._groups()]
         while len(level) > 1:
-            level = [
-                dask.delayed(merge_all, pure=False)(*level[part])
-                for part in ranges(len(level), _FAN_IN)
-            ]
+            level = [_task(merge_all)(*level[part]) for part in ranges(len(level), _FAN_IN)]
         summary: S = compute(self.ledger, label, level[0])[0]
         return summary
 
@@ -94,7 +124,7 @@ class DaskSource(ColumnSource):
             return gather(unmasked(chunk, start), local)
 
         tasks = [
-            dask.delayed(gather_chunk, pure=False)(chunk, start, local)
+            _task(gather_chunk)(chunk, start, local)
             for start, width, chunk in self._chunks
             if len(local := within(wanted, start, width))
         ]
@@ -118,12 +148,21 @@ class DaskSource(ColumnSource):
         )
 
 
+def _task(function: Callable[..., Any]) -> Any:
+    import dask
+
+    return dask.delayed(function, pure=False)
+
+
 def compute(ledger: Ledger, label: str, *collections: Any) -> Any:
     """Evaluate Dask collections as one pass over the input."""
+    import dask
+    from dask.diagnostics.progress import ProgressBar
+
     caption = ledger.begin_pass(label)
     if ledger.progress:
         print(caption, file=sys.stderr)
-    client = getattr(get_scheduler(), "__self__", None)
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
     if hasattr(client, "cancel"):
         return _compute_on_cluster(client, collections, ledger.progress)
     with ProgressBar(out=sys.stderr) if ledger.progress else nullcontext():

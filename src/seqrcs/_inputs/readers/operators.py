@@ -4,10 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from ..._runtime import Array, Indices, require_memory
 from ..._runtime.blocks import adjoint, ranges
-from ..._runtime.memory import require_memory
-from ..._runtime.types import Array, Indices
-from ..arrays import working_dtype
+from ..entries import working_dtype
+from .base import is_instance
+
+
+def is_operator(value: Any) -> bool:
+    """Tell whether `value` is a LinearOperator."""
+    return is_instance(value, "scipy.sparse.linalg", "LinearOperator")
 
 
 class MatrixFree:

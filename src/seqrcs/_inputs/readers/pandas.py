@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..._runtime.types import Array, Indices
+from ..._runtime import Array, Indices
 from ..entries import objects_as_numbers, working_dtype
 from .base import Axis, is_instance
 

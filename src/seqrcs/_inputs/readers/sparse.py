@@ -1,14 +1,42 @@
 """SciPy sparse arrays and matrices."""
 
+from types import FrameType
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from ..._runtime import Array, Block, Indices, require_memory
 from ..._runtime.blocks import gather
-from ..._runtime.memory import require_memory
-from ..._runtime.types import Array, Block, Indices
+from ..sources import ColumnSource
 from ..sources.base import LocalSource, even_edges
+from .base import Storage
+
+
+def knows(value: Any) -> bool:
+    """Tell whether this reader is the one for `value`."""
+    return bool(scipy.sparse.issparse(value))
+
+
+def is_converting(frame: FrameType | None) -> bool:
+    """Tell whether SciPy called `__array__` from `frame`, to decide about ``sparse @ other``."""
+    return frame is not None and frame.f_globals.get("__name__", "").startswith("scipy.sparse._")
+
+
+class _Sparse(Storage):
+    is_sparse = True
+
+    def matrix(self, array: Any, transposed: bool, dtype: np.dtype[Any]) -> ColumnSource:
+        return SparseSource(array.T if transposed else array, dtype)
+
+    def dense(self, array: Any) -> Array:
+        return array.toarray()
+
+    def by_rows(self, array: Any) -> Any:
+        return array.tocsr(copy=True)
+
+
+STORAGE = _Sparse()
 
 
 class SparseSource(LocalSource):
@@ -39,3 +67,6 @@ class SparseSource(LocalSource):
     def take(self, indices: Indices) -> Array:
         self._require_room_for(indices)
         return gather(self.matrix, indices)
+
+    def take_as_stored(self, indices: Indices) -> Any:
+        return self.matrix[:, indices]

@@ -3,23 +3,53 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
+from ..._runtime import Array, Indices, parallel_map, warn
 from ..._runtime.memory import memory_bytes
-from ..._runtime.threads import parallel_map
-from ..._runtime.types import Array, Indices
-from ..._runtime.warnings import warn
-from ..sources.base import COPY_ENTRIES, Blocks, LocalSource
-from ..sources.slabs import Slabs
+from ..sources import Blocks, ColumnSource, Ledger
+from ..sources.base import COPY_ENTRIES, LocalSource
+from ..sources.slabs import ChunkedAxis, Slabs
 from ..sources.unfolding import UnfoldingSource, unfolded
-from .grids import chunk_grid, page_grid, reads_parts_of_chunks
+from .base import Storage, is_instance
 
 _SLAB_ENTRIES = 2 * COPY_ENTRIES  # what one read fetches, unless the chunks call for more
 _BUFFER_BYTES = 2**29  # for the slabs of all threads together
+_PAGE_BYTES = 4096
 _RECHUNKING_READS = 2  # rechunking reads and writes the array once, so it repays only beyond this
+
+
+def knows(value: Any) -> bool:
+    """Tell whether this reader is the one for `value`."""
+    return is_instance(value, "h5py", "Dataset") or is_instance(value, "zarr", "Array")
+
+
+class _Stored(Storage):
+    elsewhere = "an on-disk array"
+
+    def check(self, array: Any, name: str) -> None:
+        if is_instance(array, "h5py", "Dataset") and not array:
+            raise ValueError(f"{name} is a dataset of a closed HDF5 file; keep the file open")
+
+    def matrix(self, array: Any, transposed: bool, dtype: np.dtype[Any]) -> ColumnSource:
+        return StoredSource(array, int(transposed), dtype)
+
+    def unfolding(self, tensor: Any, mode: int, dtype: np.dtype[Any]) -> ColumnSource:
+        return StoredSource(tensor, mode, dtype)
+
+    def load(self, array: Any, ledger: Ledger, label: str) -> Array:
+        ledger.begin_pass(label)
+        return np.asarray(array)
+
+    def slices(self, tensor: Any, mode: int, rising: Indices, ledger: Ledger) -> Any:
+        ledger.begin_pass("slices")
+        return super().slices(getattr(tensor, "oindex", tensor), mode, rising, ledger)
+
+
+STORAGE = _Stored()
 
 
 class StoredSource(LocalSource):
@@ -115,3 +145,37 @@ class StoredSource(LocalSource):
             cuts.append(axis.cuts(max(room, 1) * axis.thickest))
             room //= -(-axis.length // axis.thickest)
         return [cuts[0], *cuts[:0:-1]]
+
+
+def chunk_grid(store: Any) -> list[ChunkedAxis]:
+    """Return the store's chunks; of a sharded Zarr array, the inner ones."""
+    try:
+        chunks = store.chunks
+    except NotImplementedError:  # a rectilinear Zarr grid has no single chunk shape
+        return [
+            ChunkedAxis(sum(sizes), list(accumulate(sizes[:-1], initial=0)), max(sizes, default=1))
+            for sizes in store.read_chunk_sizes
+        ]
+    if not chunks:
+        return page_grid(store)
+    return [
+        ChunkedAxis.regular(n, max(chunk, 1)) for n, chunk in zip(store.shape, chunks, strict=True)
+    ]
+
+
+def page_grid(store: Any) -> list[ChunkedAxis]:
+    """Return the disk pages of an array that lies uncompressed in C order."""
+    grid, entries = [], _PAGE_BYTES // store.dtype.itemsize
+    for length in reversed(store.shape):
+        grid.append(ChunkedAxis.regular(length, entries))
+        entries //= grid[-1].thickest
+    return grid[::-1]
+
+
+def reads_parts_of_chunks(store: Any) -> bool:
+    """Tell whether HDF5 goes straight to the file: no filters, and chunks too large to cache."""
+    if not (is_instance(store, "h5py", "Dataset") and store.chunks):
+        return False
+    cache_bytes = store.id.get_access_plist().get_chunk_cache()[1]
+    is_cached = math.prod(store.chunks) * store.dtype.itemsize <= cache_bytes
+    return not (is_cached or store.id.get_create_plist().get_nfilters())

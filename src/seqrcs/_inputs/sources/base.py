@@ -11,12 +11,10 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from ..._runtime import Array, Block, Indices, parallel_map, require, require_memory
 from ..._runtime.blocks import is_dense, multiply, ranges
-from ..._runtime.memory import require_memory
 from ..._runtime.noise import PIECE
-from ..._runtime.optional import require
-from ..._runtime.threads import parallel_map, stop_requested, worker_count
-from ..._runtime.types import Array, Block, Indices
+from ..._runtime.threads import stop_requested, worker_count
 
 S = TypeVar("S")
 Blocks: TypeAlias = Iterable[tuple[int, Block]]
@@ -86,6 +84,10 @@ class ColumnSource(ABC):
     @abstractmethod
     def take(self, indices: Indices) -> Array:
         """Return the given columns as a new dense array."""
+
+    def take_as_stored(self, indices: Indices) -> Any:
+        """Like `take`, but sparse columns stay sparse."""
+        return self.take(indices)
 
     def collect(self, label: str, function: Callable[[int, Block], S]) -> list[S]:
         """Make one pass and list what `function` returns for each block, from left to right."""

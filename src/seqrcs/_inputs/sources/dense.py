@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._runtime import Array, Indices, parallel_map
 from ..._runtime.blocks import gather, ranges, unit_stride_axis
-from ..._runtime.threads import parallel_map, worker_count
-from ..._runtime.types import Array, Indices
+from ..._runtime.threads import worker_count
 from .base import COPY_ENTRIES, LocalSource, even_edges
 
 

@@ -3,10 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from ..._runtime.blocks import is_dense, multiply, ranges, real_dtype
-from ..._runtime.types import Array, Block, Indices
+from ..._runtime import Array, Block, Indices
+from ..._runtime.blocks import is_dense, multiply, ranges, rescale
 from .base import COPY_ENTRIES, Blocks, ColumnSource, S
 
 
@@ -53,15 +51,6 @@ class DerivedSource(ColumnSource):
         left = left if self._left is None else left @ self._left
         product = rescale(self._parent.project(rescale(left, half)), self._exponent - half)
         return product if self._weights is None else product * self._weights
-
-
-def rescale(values: Any, exponent: int) -> Any:
-    """Multiply by ``2**exponent``, exactly; in two steps, as that power may not be finite."""
-    if exponent == 0:
-        return values
-    two = real_dtype(values.dtype).type(2)
-    half = exponent // 2
-    return values * np.ldexp(two, half - 1) * np.ldexp(two, exponent - half - 1)
 
 
 def _derive(block: Block, exponent: int, left: Array | None, weights: Array | None) -> Block:

@@ -13,7 +13,7 @@ Key: TypeAlias = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
-class Axis:
+class ChunkedAxis:
     """One axis of a chunk grid."""
 
     length: int
@@ -53,7 +53,7 @@ class Slabs:
         How many slabs touch the chunk of an average entry, rounded up.
     """
 
-    def __init__(self, grid: Sequence[Axis], mode: int, wanted: int, most: int) -> None:
+    def __init__(self, grid: Sequence[ChunkedAxis], mode: int, wanted: int, most: int) -> None:
         others = [*grid[:mode], *grid[mode + 1 :]]
         self._mode, self._lengths = mode, [axis.length for axis in others]
         n, reads = math.prod(self._lengths), 1.0

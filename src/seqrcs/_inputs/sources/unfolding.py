@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime.types import Array, Indices
+from ..._runtime import Array, Indices
 from .base import COPY_ENTRIES, LocalSource
-from .slabs import Axis, Slabs
+from .slabs import ChunkedAxis, Slabs
 
 
 class UnfoldingSource(LocalSource):
@@ -17,7 +17,7 @@ class UnfoldingSource(LocalSource):
         self._others = tensor.shape[:mode] + tensor.shape[mode + 1 :]
         super().__init__((tensor.shape[mode], math.prod(self._others)), dtype)
         self._tensor, self._mode = tensor, mode
-        grid = [Axis.regular(length) for length in tensor.shape]
+        grid = [ChunkedAxis.regular(length) for length in tensor.shape]
         self._slabs = Slabs(grid, mode, COPY_ENTRIES, COPY_ENTRIES)
 
     def edges(self, threads: int) -> list[int]:

@@ -1,1 +1,1 @@
-"""How the matrix and tensor decompositions meet a tolerance and an objective."""
+"""How the matrix and tensor decompositions meet a tolerance."""

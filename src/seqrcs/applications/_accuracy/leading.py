@@ -4,18 +4,19 @@ import numpy as np
 import scipy.linalg
 
 from ..._inputs.sources import ColumnSource
+from ..._runtime import Array, Block, Indices
 from ..._runtime.blocks import abs2, adjoint, chunk_width, multiply, ranges, squared_norms
-from ..._runtime.types import Array, Block, Indices
-from ...core._certify.basis import householder_qr
-from ...core._sketch.row_space import row_factor
+from ...core._internal import Objective, householder_qr, row_factor
 
 
-def nested_order(R: Array, coordinates: ColumnSource, objective: str) -> tuple[Indices, Array]:
+def nested_order(
+    R: Array, coordinates: ColumnSource, objective: Objective
+) -> tuple[Indices, Array]:
     """Order the columns Q R; also return the unitary V for which Q V spans their leading parts.
 
     The "error" objective approximates ``Q @ coordinates``, which is read only for it.
     """
-    if objective == "error" and len(R) > 1:
+    if objective.seeks_error and len(R) > 1:
         order = _by_elimination(R, row_factor(coordinates, digits=0.25).factor)
     else:
         order = scipy.linalg.qr(R, mode="r", pivoting=True, check_finite=False)[1]

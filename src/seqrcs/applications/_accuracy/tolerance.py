@@ -12,7 +12,7 @@ from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..._runtime.types import Array
+from ..._runtime import Array
 
 R = TypeVar("R")
 Ranks: TypeAlias = tuple[int, ...]

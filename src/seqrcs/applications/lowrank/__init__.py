@@ -7,21 +7,18 @@ from operator import attrgetter
 
 import numpy as np
 
-from ..._inputs.arguments import check_choice, check_f, check_rng, check_target
-from ..._inputs.arrays import axis_labels, is_instance
-from ..._inputs.readers.operators import MatrixFree
-from ..._inputs.sources import ColumnSource, as_source
+from ..._inputs.arguments import check_choice, check_rng
+from ..._inputs.arrays import as_source
+from ..._inputs.labels import labels_at, matrix_axis
+from ..._inputs.readers.operators import MatrixFree, is_operator
+from ..._inputs.sources import ColumnSource
+from ..._runtime import Matrix, Seed, one_threaded_level, read_only
 from ..._runtime.noise import noise_floor
-from ..._runtime.threads import one_threaded_level
-from ..._runtime.types import Matrix, Seed
-from ...core._driver import OBJECTIVES, Request
-from ...core._results import read_only
-from ...core._sketch.embeddings import Embedding
-from .._accuracy.promises import no_worse_than_default
+from ...core._internal import Embedding, Request, Volume, check_request, no_worse_than_default
 from ._cur import cur
-from ._interpolative import InterpolativeDecomposition
 from ._operator_skeleton import operator_skeleton
-from ._range_sketch import RangeSketch
+from ._range_sketch import Multipliable, RangeSketch
+from ._results import InterpolativeDecomposition
 from ._skeleton import (
     actual_columns,
     find_skeleton,
@@ -59,7 +56,7 @@ def lowrank(
         An operator needs both matvec and rmatvec. Its tolerance is checked with random probes,
         which are wrong with a chance below 1e-10.
     k, rtol, objective, f, rng, progress
-        As in `select_columns`.
+        As in `select_columns`, whose warnings apply too.
     by : {"columns", "rows"}
         With "rows", ``A ~ coefficients @ A[indices]``, and `rtol` refers to rows.
     sketch : Gaussian, SRFT, OSNAP or CountSketch, optional
@@ -70,40 +67,24 @@ def lowrank(
     power_iterations : int
         Each costs two more passes and sharpens the sketch of a slowly decaying spectrum.
 
-    Returns
-    -------
-    InterpolativeDecomposition
-
-    Warns
-    -----
-    RuntimeWarning
-        If rounding errors keep the result from reaching a positive `rtol`, or `f`.
-
     Examples
     --------
     >>> lowrank([[1, 2, 4], [2, 4, 8]], rtol=1e-12).coefficients.round(2).tolist()
     [[0.25, 0.5, 1.0]]
     """
     transposed = check_choice("by", by, ("columns", "rows")) == "rows"
-    is_operator = is_instance(A, "scipy.sparse.linalg", "LinearOperator")
-    matrix = (
-        MatrixFree(A, transposed)
-        if is_operator
-        else as_source(A, transposed=transposed, progress=progress)
-    )
-    request = Request(
-        *check_target(k, rtol, matrix.shape),
-        check_f(f),
-        check_choice("objective", objective, OBJECTIVES),
-        warns=False,
-    )
-    range_sketch = RangeSketch(sketch, oversampling, power_iterations, objective)
+    matrix: Multipliable
+    if is_operator(A):
+        matrix = MatrixFree(A, transposed)
+    else:
+        matrix = as_source(A, transposed=transposed, progress=progress)
+    request = check_request(k, rtol, matrix.shape, objective, f)
+    range_sketch = RangeSketch(sketch, oversampling, power_iterations, request.objective)
     generator = check_rng(rng)
     if isinstance(matrix, MatrixFree):
         result = _of_operator(matrix, request, range_sketch, generator)
     else:
         result = _of_source(matrix, request, range_sketch, generator)
-    labels = axis_labels(A, 0 if transposed else 1)
     return replace(
         result,
         indices=read_only(result.indices),
@@ -111,7 +92,7 @@ def lowrank(
         skeleton=result.skeleton.T if transposed else result.skeleton,
         by=by,
         certified_on=result.certified_on if objective == "volume" else None,
-        labels=None if labels is None else labels[result.indices],
+        labels=labels_at(matrix_axis(A, 0 if transposed else 1), result.indices),
     )
 
 
@@ -120,11 +101,10 @@ def _of_source(
     source: ColumnSource, request: Request, sketch: RangeSketch, rng: np.random.Generator
 ) -> InterpolativeDecomposition:
     build = partial(find_skeleton, source, sketch=sketch, rng=rng)
+    sketches = (sketch, replace(sketch, objective=Volume()))
     if request.rtol is not None:
         found = smallest_skeleton(source, request, sketch, rng)
-    elif replace(sketch, objective="volume").pays(source.shape, request) or sketch.pays(
-        source.shape, request
-    ):
+    elif any(own.pays(source.shape, request) for own in sketches):
         found = no_worse_than_default(build, request, attrgetter("certificate.residual"), rng)
     else:  # a selection on A itself has made that comparison
         found = build(request)
@@ -139,7 +119,7 @@ def _of_source(
         by="columns",
         rank=found.basis.rank,
         error=found.certificate.residual,
-        certified_on="A" if found.certificate.f <= request.f else on_sketch,
+        certified_on="A" if found.certificate.f <= request.objective.f else on_sketch,
         certificate=found.certificate,
         sketch_certificate=found.sketch_certificate,
         labels=None,
@@ -153,12 +133,8 @@ def _of_operator(
     # BLAS keeps its threads here: the time goes into the caller's own products.
     found = operator_skeleton(operator, request, sketch, rng)
     if found is None:
-        result = _of_source(
-            as_source(operator.toarray()),
-            request,
-            RangeSketch(None, None, 0, request.objective),
-            rng,
-        )
+        default = RangeSketch(None, None, 0, request.objective)
+        result = _of_source(as_source(operator.toarray()), request, default, rng)
         return replace(result, passes=operator.passes)
     return InterpolativeDecomposition(
         indices=found.indices,

@@ -7,15 +7,18 @@ import numpy as np
 
 from ..._inputs.readers.operators import MatrixFree
 from ..._inputs.sources import DenseSource
+from ..._runtime import Array, warn, warn_if_missed
 from ..._runtime.noise import SUM_ERROR, eps, noise_floor
-from ..._runtime.types import Array
-from ..._runtime.warnings import warn
-from ...core._driver import Outcome, Request, choose, final_indices
-from ...core._results import certificate_from
-from ...core._search.repair import basis_of, repair
-from ...core._sketch.embeddings import Gaussian
+from ...core._internal import (
+    Gaussian,
+    Objective,
+    Outcome,
+    Request,
+    choose,
+    cut_down,
+    no_worse_than_default,
+)
 from .._accuracy.leading import longest_residuals, nested_order
-from .._accuracy.promises import no_worse_than_default, warn_if_missed, warn_if_weak
 from .._accuracy.tolerance import Ranks, Search, Trial
 from ._probes import PROBES, Probed, Prober
 from ._range_sketch import RangeSketch, poor_score
@@ -47,7 +50,7 @@ def operator_skeleton(
             found = chooser.within_tolerance(request, request.rtol)
     except _CheaperToFormError:
         return None
-    warn_if_weak(request, found.certificate)
+    request.objective.warn_if_weak(found.certificate)
     return found
 
 
@@ -65,7 +68,7 @@ class _Chooser:
         """Choose k columns. If the probes show them to be poor, choose on a Gaussian sketch."""
         found = self._fit(sketched or self._on_sketch(self._sketch, request), request)
         if self._is_poor(found, request):
-            sound = RangeSketch(Gaussian(), None, 1, "volume")
+            sound = RangeSketch(Gaussian(), None, 1, request.objective)
             found = self._fit(self._on_sketch(sound, request), request)
             # A running sum of like terms loses in proportion to its length, whatever the columns.
             is_noise = found.error <= max(self._A.shape) / 4 * eps(self._A.dtype)
@@ -96,7 +99,7 @@ class _Chooser:
         limit = request.k or min(self._A.shape)
         guess = self._on_sketch(self._sketch, request)
         k = min(math.ceil(_PRICE_OF_PROOF * guess.basis.rank) + 4, limit)
-        Y, first = guess.surveyed.source, replace(request, k=k, rtol=0.0, terms=guess.rules.terms)
+        Y, first = guess.surveyed.source, replace(request, k=k, rtol=0.0, terms=guess.request.terms)
         reused = choose(Y, first, self._rng) if self._sketch.size_for(k) <= Y.shape[0] else None
 
         def attempt(ranks: Ranks) -> Trial[Probed]:
@@ -126,8 +129,7 @@ class _Chooser:
             return replace(found, certificate=sketched.certificate)
         Y = sketched.surveyed.source
         fewer = choose(Y, replace(request, k=found.basis.rank, rtol=0.0), self._rng)
-        padded = final_indices(fewer.basis, request, Y.shape[1])
-        return self._fit(replace(fewer, indices=padded), request)
+        return self._fit(replace(fewer, request=request), request)
 
     def _is_poor(self, found: Probed, request: Request) -> bool:
         # How the operator sums is unknown, so its products count as running sums.
@@ -136,21 +138,21 @@ class _Chooser:
             return False
         if found.basis.rank < (request.k or 0):
             return True
-        return request.objective == "volume" and found.largest_score() > poor_score(request)
+        return not request.objective.seeks_error and found.largest_score() > poor_score(request)
 
-    def _leading_errors(self, found: Probed, objective: str, outside: Array) -> Array:
+    def _leading_errors(self, found: Probed, objective: Objective, outside: Array) -> Array:
         coordinates = DenseSource(found.coordinates)
         V = nested_order(found.basis.R, coordinates, objective)[1]
         errors = longest_residuals(coordinates, V, outside) / found.longest
         return np.hypot(errors, noise_floor(1, self._A.dtype))
 
-    def _trial(self, found: Probed, objective: str) -> Trial[Probed]:
+    def _trial(self, found: Probed, objective: Objective) -> Trial[Probed]:
         if not found.basis.rank:
             return Trial(found, (0,), float(found.error > 0), lambda: np.empty(0))
         errors = self._leading_errors(found, objective, found.bounds)
         return Trial(found, (found.basis.rank,), errors[-1], lambda: errors)
 
-    def _proven(self, found: Probed, objective: str, rtol: float) -> Trial[Probed]:
+    def _proven(self, found: Probed, objective: Objective, rtol: float) -> Trial[Probed]:
         """Add probes for as long as their margin, and not the selection, holds the rank up."""
         while True:
             self._generous, trial = found, self._trial(found, objective)
@@ -163,16 +165,15 @@ class _Chooser:
             self._check_budget()
             found = self._prober.sharpened(found, found.n_probes)
 
-    def _cut(self, k: int, objective: str) -> Probed:
+    def _cut(self, k: int, objective: Objective) -> Probed:
         """Keep the best k of the generous selection, and certify them on its sketch."""
         found, sketched = self._generous, self._sketched
         positions = nested_order(found.basis.R, DenseSource(found.coordinates), objective)[0][:k]
-        Y, rules = sketched.surveyed.source, replace(sketched.rules, limit=k)
-        basis, scanned = repair(Y, basis_of(Y, found.indices[positions]), rules)
+        fewer = cut_down(sketched, found.indices[positions])
+        basis = fewer.basis
         if not np.array_equal(basis.indices, found.indices[positions]):
             others = found.indices[~np.isin(found.indices, basis.indices)]
             indices = np.concatenate([basis.indices, others])[: found.basis.rank]
             found = self._prober.fit(indices, len(indices), found.n_probes)
             positions = np.arange(min(basis.rank, found.basis.rank))
-        certificate = certificate_from(scanned, basis.rank, Y.shape[1], sketched.surveyed.energy)
-        return replace(found.part(positions), certificate=certificate)
+        return replace(found.part(positions), certificate=fewer.certificate)

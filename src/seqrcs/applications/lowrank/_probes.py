@@ -8,11 +8,9 @@ import scipy.linalg
 import scipy.special
 
 from ..._inputs.readers.operators import MatrixFree
-from ..._inputs.sources import rescale
-from ..._runtime.blocks import abs2, adjoint, multiply, ranges, squared_norms
-from ..._runtime.types import Array, Indices
-from ...core._certify.basis import Basis, independent_positions
-from ...core._results import Certificate
+from ..._runtime import Array, Indices
+from ..._runtime.blocks import abs2, adjoint, multiply, ranges, rescale, squared_norms
+from ...core._internal import Basis, Certificate, independent_positions
 
 PROBES = 64
 _FAILURE_CHANCE = 1e-10  # that any column exceeds any of the bounds found in one call
@@ -69,15 +67,8 @@ class Probed:
         rotation = multiply(adjoint(basis.Q), self.basis.Q)
         coordinates = rotation @ self.coordinates
         added = squared_norms(self.coordinates - adjoint(rotation) @ coordinates)
-        return Probed(
-            basis.indices,
-            self.columns[:, positions],
-            basis,
-            coordinates,
-            self.residuals + added,
-            self.bounds + added,
-            self.n_probes,
-        )
+        figures = coordinates, self.residuals + added, self.bounds + added
+        return Probed(basis.indices, self.columns[:, positions], basis, *figures, self.n_probes)
 
 
 class Prober:

@@ -1,38 +1,35 @@
 """Compress the rows of a matrix, and choose columns on what is left."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import TypeAlias
 
 import numpy as np
 
 from ..._inputs.arguments import check_count
+from ..._inputs.arrays import dense
+from ..._inputs.readers.operators import MatrixFree
 from ..._inputs.sources import ColumnSource, DenseSource
+from ..._runtime import Array, require_memory
 from ..._runtime.blocks import adjoint, multiply, real_dtype
-from ..._runtime.memory import require_memory
 from ..._runtime.noise import PIECE
-from ..._runtime.types import Array
-from ...core._certify.basis import householder_qr
-from ...core._driver import Outcome, Request, choose
-from ...core._sketch.embeddings import OSNAP, Embedding, check_embedding, draw
-from ...core._sketch.operators import SparseOperator
-from ...core._sketch.survey import survey
-from ._factored import dense
+from ...core._internal import (
+    OSNAP,
+    Embedding,
+    Objective,
+    Outcome,
+    Request,
+    SparseOperator,
+    check_embedding,
+    choose,
+    draw,
+    householder_qr,
+    survey,
+)
 
 _FIRST_SIZE = 64  # rows of the first sketch when the rank is unknown
 _SPARSITY = 4
 
-
-class Multipliable(Protocol):
-    """All that a range sketch needs of a matrix."""
-
-    shape: tuple[int, int]
-    dtype: np.dtype[Any]
-
-    def project(self, left: Array) -> Any:
-        """Return ``left @ A``."""
-
-    def times(self, right: Array) -> Array:
-        """Return ``A @ right``."""
+Multipliable: TypeAlias = ColumnSource | MatrixFree
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,7 @@ class RangeSketch:
     embedding: Embedding | None
     oversampling: int | None
     power_iterations: int
-    objective: str
+    objective: Objective
 
     def __post_init__(self) -> None:
         check_embedding(self.embedding, "sketch")
@@ -56,7 +53,7 @@ class RangeSketch:
         After k pivots, a residual is known from the remaining rows alone. The default leaves
         enough of them to rank the last pivots about as well as A would.
         """
-        default = max(2 * k, 64) if self.objective == "error" else max(k // 2, 16)
+        default = max(2 * k, 64) if self.objective.seeks_error else max(k // 2, 16)
         return max(k + (default if self.oversampling is None else self.oversampling), 1)
 
     def first_size(self, request: Request) -> int:
@@ -79,7 +76,7 @@ class RangeSketch:
             return False
         if self.embedding is not None or self.power_iterations or self.oversampling is not None:
             return size < d
-        if self.objective == "error":  # choosing on A is better, and affordable up to here
+        if self.objective.seeks_error:  # choosing on A is better, and affordable up to here
             return d >= 2 * size and d * n >= 2**22 and n < 4 * d
         return d >= 3 * size and d * n >= 2**18 and n < 4 * d
 
@@ -99,7 +96,7 @@ class RangeSketch:
         else:
             Y = _projected(A, dense(operator.entries(0, d)).astype(real_dtype(A.dtype)))
         # Comparing errors needs an orthogonal projection of A, which one iteration makes of Y.
-        for _ in range(max(self.power_iterations, self.objective == "error")):
+        for _ in range(max(self.power_iterations, self.objective.seeks_error)):
             # Orthonormalised at each half step, or the small singular values would be lost.
             rows = householder_qr(adjoint(Y[:n]))[0]
             Y = _projected(A, adjoint(householder_qr(A.times(rows))[0]))
@@ -118,7 +115,7 @@ class RangeSketch:
         error falls so slowly that the rank grows by more than the square of that.
         """
         needed, with_better = (1 + np.count_nonzero(errors > t * rtol) for t in (1, 1.25))
-        if self.power_iterations or self.objective == "error" or needed < 1.6 * with_better + 2:
+        if self.power_iterations or self.objective.seeks_error or needed < 1.6 * with_better + 2:
             return None
         return replace(self, power_iterations=1)
 
@@ -146,7 +143,7 @@ def poor_score(request: Request) -> float:
 
     A sound sketch distorts the scores, which are ratios of distances, by less than a factor of 2.
     """
-    return 2 * max(request.f, 2)
+    return 2 * max(request.objective.f, 2)
 
 
 def _projected(A: Multipliable, left: Array) -> Array:

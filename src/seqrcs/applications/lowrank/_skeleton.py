@@ -5,41 +5,37 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from ..._inputs.sources import ColumnSource, DenseSource, DerivedSource, SparseSource, rescale
+from ..._inputs.readers import storage_of
+from ..._inputs.sources import ColumnSource, DenseSource, DerivedSource
+from ..._runtime import Array, Indices, warn_if_missed
 from ..._runtime.blocks import adjoint, within
 from ..._runtime.noise import noise_floor
-from ..._runtime.types import Array, Indices
-from ...core._certify.basis import Basis
-from ...core._certify.scan import Scan, scan
-from ...core._driver import Outcome, Request, choose, final_indices, initial_state
-from ...core._results import Certificate, certificate_from
-from ...core._search.repair import Pool, basis_of, repair
-from ...core._sketch.survey import Survey, survey
+from ...core._internal import Basis, Certificate, Outcome, Request, Survey, choose, fit, survey
 from .._accuracy.leading import longest_residuals, nested_order
-from .._accuracy.promises import warn_if_missed, warn_if_weak
 from .._accuracy.tolerance import Ranks, Search, Trial
 from ._range_sketch import RangeSketch, poor_score
 
 
-@dataclass(frozen=True, eq=False)
-class Skeleton:
-    """Columns and coefficients; `basis` and `scanned` are on the scale of `surveyed`."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Skeleton(Outcome):
+    """Columns that were fitted on A."""
 
-    indices: Indices
-    basis: Basis
     coefficients: Any  # for the basis, without padding
-    certificate: Certificate
     sketch_certificate: Certificate | None
-    scanned: Scan
-    surveyed: Survey
     is_sketched: bool  # the columns were proposed by a range sketch, and perhaps repaired since
 
     @property
     def worst(self) -> float:
         """The longest residual over A's longest column."""
-        return self.scanned.largest_residual / (self.surveyed.longest or 1)
+        return self.exact_scan().largest_residual / (self.surveyed.longest or 1)
+
+    @property
+    def certificate(self) -> Certificate:
+        """Measured on A."""
+        measured = super().certificate
+        assert measured is not None
+        return measured
 
     def coordinates(self) -> ColumnSource:
         """Return ``Q^H A``, which costs no pass unless the coefficients are lazy."""
@@ -56,7 +52,7 @@ def find_skeleton(
     if sketch.pays(source.shape, request):
         surveyed = survey(source)
         if sketched := sketch.choose(surveyed.source, request, rng):
-            basis = basis_of(surveyed.source, sketched.basis.indices)
+            basis = Basis(sketched.basis.indices, surveyed.source.take(sketched.basis.indices))
             return _fitted(source, surveyed, basis, request, sketched)
     outcome = choose(source, request, rng)
     return _fitted(source, outcome.surveyed, outcome.basis, request)
@@ -73,7 +69,7 @@ def smallest_skeleton(
         return generous
     coordinates, noise = generous.coordinates(), noise_floor(1, source.dtype)
     order, V = nested_order(basis.R, coordinates, request.objective)
-    outside = np.full(source.shape[1], generous.scanned.largest_residual**2)  # at most
+    outside = np.full(source.shape[1], generous.exact_scan().largest_residual ** 2)  # at most
     outside[basis.indices] = 0
     errors = np.hypot(longest_residuals(coordinates, V, outside) / surveyed.longest, noise)
 
@@ -96,7 +92,7 @@ def smallest_skeleton(
 
 def warn_of_shortfall(found: Skeleton, worst: float, request: Request) -> None:
     """Report an f or a tolerance that was missed; `worst` is the error in the latter's sense."""
-    warn_if_weak(request, found.sketch_certificate or found.certificate)
+    request.objective.warn_if_weak(found.sketch_certificate or found.certificate)
     source, rank = found.surveyed.source, found.basis.rank
     if rank != request.k or rank == min(source.shape):
         warn_if_missed(request.rtol, worst)
@@ -110,43 +106,20 @@ def _fitted(
     sketched: Outcome | None = None,
 ) -> Skeleton:
     """Fit the coefficients, and repair on A whatever that scan finds wanting."""
-    scaled, rules = surveyed.source, initial_state(surveyed, request)[1]
-    coefficients: Any = None
-
-    def repaired(basis: Basis, f: float) -> tuple[Basis, Scan]:
-        own = replace(rules, f=f if request.objective == "volume" else math.inf)
-
-        def measure(basis: Basis, _: Pool) -> Scan:
-            nonlocal coefficients
-            coefficients = None  # frees those of an earlier pass first
-            if not source.is_lazy:
-                coefficients = scaled.allocate("the coefficients", basis.rank, scaled.dtype)
-            return scan(scaled, basis, own, coefficients=coefficients)
-
-        return repair(scaled, basis, own, measure=measure)
-
-    basis, scanned = repaired(basis, poor_score(request) if sketched else request.f)
-    is_unchanged = sketched is not None and np.array_equal(basis.indices, sketched.basis.indices)
-    if sketched and not is_unchanged and request.objective == "volume" and scanned.f > request.f:
-        basis, scanned = repaired(basis, request.f)
-    if source.is_lazy:
-        coordinates = rescale(source.project(adjoint(basis.Q)), surveyed.exponent)
-        coefficients = coordinates.map_blocks(_solved, basis.R, meta=coordinates._meta)
-    n = source.shape[1]
+    objective = request.objective
+    lenient = replace(objective, f=poor_score(request)) if sketched else objective
+    found, coefficients = fit(source, surveyed, basis, replace(request, objective=lenient))
+    is_unchanged = sketched and np.array_equal(found.basis.indices, sketched.basis.indices)
+    is_weak = not objective.seeks_error and found.exact_scan().f > objective.f
+    if sketched and not is_unchanged and is_weak:
+        del coefficients  # before the next ones are allocated
+        found, coefficients = fit(source, surveyed, found.basis, request)
     return Skeleton(
-        final_indices(basis, request, n),
-        basis,
-        coefficients,
-        certificate_from(scanned, basis.rank, n, surveyed.energy),
-        sketched.certificate if sketched and is_unchanged else None,
-        scanned,
-        surveyed,
+        **vars(found),
+        coefficients=coefficients,
+        sketch_certificate=sketched.certificate if sketched and is_unchanged else None,
         is_sketched=sketched is not None,
     )
-
-
-def _solved(coordinates: Array, R: Array) -> Array:
-    return scipy.linalg.solve_triangular(R, coordinates) if coordinates.size else coordinates
 
 
 def interpolating(coefficients: Any, indices: Indices) -> Any:
@@ -162,19 +135,15 @@ def interpolating(coefficients: Any, indices: Indices) -> Any:
         block[order[wanted.searchsorted(own + start)], own] = 1
         return block
 
-    if isinstance(coefficients, np.ndarray):
-        return patch(coefficients, 0)
-    return coefficients.map_blocks(
-        lambda block, block_info: patch(block.copy(), block_info[0]["array-location"][1][0]),
-        chunks=((len(indices),), coefficients.chunks[1]),
-        meta=coefficients._meta,
-    )
+    return storage_of(coefficients).map_blocks(coefficients, patch, len(indices))
 
 
 def actual_columns(source: ColumnSource, skeleton: Skeleton) -> Any:
     """Return the chosen columns as the caller has them: unscaled, and sparse if A is."""
-    if isinstance(source, SparseSource):
-        return source.matrix[:, skeleton.indices]
-    if skeleton.surveyed.exponent or len(skeleton.indices) > skeleton.basis.rank:
-        return source.take(skeleton.indices)
+    if (
+        source.is_sparse
+        or skeleton.surveyed.exponent
+        or len(skeleton.indices) > skeleton.basis.rank
+    ):
+        return source.take_as_stored(skeleton.indices)
     return skeleton.basis.columns

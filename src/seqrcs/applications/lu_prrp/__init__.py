@@ -4,18 +4,23 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from ..._inputs.arguments import check_choice, check_count, check_f, check_rng
-from ..._inputs.arrays import describe_nonfinite, raise_bad_entry, reject_out_of_core, unwrap
-from ..._inputs.sources import as_source
+from ..._inputs.arrays import as_source, dense, in_memory
+from ..._inputs.entries import describe_nonfinite, raise_bad_entry
+from ..._inputs.readers import storage_of
+from ..._runtime import (
+    Array,
+    Indices,
+    Matrix,
+    Seed,
+    one_threaded_level,
+    parallel_map,
+    require_memory,
+    warn,
+)
 from ..._runtime.blocks import ranges
-from ..._runtime.memory import require_memory
-from ..._runtime.threads import one_threaded_level, parallel_map
-from ..._runtime.types import Array, Indices, Matrix, Seed
-from ..._runtime.warnings import warn
-from ...core._driver import Request
-from ...core._sketch.embeddings import Embedding, check_embedding
+from ...core._internal import Direct, Embedding, Request, Volume, check_embedding
 from ._blocked import eliminate
 from ._growth import ACCURATE, TIGHT_F, Magnitudes, measure_growth
 from ._panel import EliminationOverflow, factor_panel, first_cut, halve, partial_pivoting
@@ -63,10 +68,6 @@ def lu_prrp(
     rng : int or numpy.random.Generator, optional
         Seeds the sketches.
 
-    Returns
-    -------
-    LU
-
     Warns
     -----
     RuntimeWarning
@@ -81,7 +82,8 @@ def lu_prrp(
     b = check_count("b", b, 1)
     sketches = check_choice("panel", panel, ("seqrcs", "srrqr")) == "seqrcs"
     _check_panel_embedding(embedding, sketches)
-    request = Request(None, f=check_f(f), embedding=embedding, may_sketch=sketches, certify=certify)
+    route = None if sketches else Direct()
+    request = Request(Volume(check_f(f), certify), embedding=embedding, route=route)
     generator = check_rng(rng)
     array, packed = _allocate(A, "lu_prrp")
     sizes, method = _fill(packed, array), "panels"
@@ -119,7 +121,7 @@ def _factor_by_halving(
     _fill(work, array)
     steps = min(work.shape)
     cuts = np.unique(np.clip(grown, 1, steps - 1))
-    tight = Request(None, f=min(request.f, TIGHT_F), may_sketch=False, warns=request.f <= TIGHT_F)
+    tight = Request(Volume(min(request.objective.f, TIGHT_F)), route=Direct())
     return halve(work, tight, rng, cuts), first_cut(steps, cuts)
 
 
@@ -140,8 +142,7 @@ def lu_gepp(A: Matrix, b: int = 32) -> LU:
 
 def _allocate(A: Matrix, function: str) -> tuple[Any, Array]:
     """Return A as an array, and room for its factors in C order, where row swaps are cheap."""
-    array = unwrap(A, "A")
-    reject_out_of_core(array, "A", function)
+    array = in_memory(A, "A", function)
     require_memory("the dense factors", array.shape, np.float32, "use a sparse LU such as splu")
     source = as_source(array)
     (m, n), dtype = source.shape, source.dtype
@@ -149,16 +150,16 @@ def _allocate(A: Matrix, function: str) -> tuple[Any, Array]:
     # Rows a multiple of 4 kB apart would all compete for the same few cache sets.
     padding = 64 // dtype.itemsize if n * dtype.itemsize % 4096 == 0 else 0
     work = np.empty((m, n + padding), dtype)[:, :n]
-    return array.tocsr(copy=True) if scipy.sparse.issparse(array) else array, work
+    return storage_of(array).by_rows(array), work
 
 
 def _fill(work: Array, array: Any) -> Magnitudes:
     """Copy `array` into `work`, and measure it."""
-    (m, n), is_sparse = work.shape, scipy.sparse.issparse(array)
+    m, n = work.shape
     row_sums = np.zeros(m)
 
     def copy(rows: slice) -> tuple[Array, Array]:
-        values = array[rows].toarray() if is_sparse else array[rows]
+        values = dense(array[rows])
         peaks, sums = np.empty((2, n))
         for columns in ranges(n, 512):  # tiles keep a transposing copy in cache
             work[rows, columns] = values[:, columns]

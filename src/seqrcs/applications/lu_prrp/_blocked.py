@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
+from ..._runtime import Array, Indices, parallel_map
 from ..._runtime.blas import solve_triangular_in_place, subtract_product
 from ..._runtime.blocks import ranges
-from ..._runtime.threads import parallel_map, worker_count
-from ..._runtime.types import Array, Indices
+from ..._runtime.threads import worker_count
 
 FactorPanel = Callable[[Array], Indices]
 """Overwrites a panel with its packed factors, rows swapped, and returns the new row order."""

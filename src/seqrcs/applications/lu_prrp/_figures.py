@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
+from ..._runtime import Array, Indices, one_threaded_level, parallel_map
 from ..._runtime.blas import solve_triangular_in_place, subtract_product
 from ..._runtime.blocks import ranges
-from ..._runtime.threads import one_threaded_level, parallel_map
-from ..._runtime.types import Array, Indices
 
 _TILE = 256
 

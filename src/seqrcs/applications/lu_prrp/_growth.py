@@ -5,13 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from ..._inputs.sources import rescale
+from ..._inputs.arrays import dense
+from ..._runtime import NO_INDICES, Array, Indices, one_threaded_level, parallel_map
 from ..._runtime.blas import solve_triangular_in_place
-from ..._runtime.blocks import ranges, real_dtype
-from ..._runtime.threads import one_threaded_level, parallel_map
-from ..._runtime.types import NO_INDICES, Array, Indices
+from ..._runtime.blocks import ranges, real_dtype, rescale
 from ._figures import largest, lower_rows, upper_columns, upper_tiles
 
 ACCURATE = 45
@@ -165,7 +163,7 @@ def _error_of_columns(
 
 
 def _dense(part: Any, like: Array) -> Array:
-    return np.asarray(part.toarray() if scipy.sparse.issparse(part) else part, like.dtype)
+    return np.asarray(dense(part), like.dtype)
 
 
 def _column_norms(matrix: Array) -> Array:

@@ -8,13 +8,11 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import get_lapack_funcs
 
-from ..._inputs.sources import DenseSource, rescale
+from ..._inputs.sources import DenseSource
+from ..._runtime import NO_INDICES, Array, Indices, parallel_map
 from ..._runtime.blas import solve_triangular_in_place
-from ..._runtime.blocks import squared_norms
-from ..._runtime.threads import parallel_map
-from ..._runtime.types import NO_INDICES, Array, Indices
-from ...core._driver import Outcome, Request, choose
-from ...core._factorisations import pivots_first
+from ..._runtime.blocks import rescale, squared_norms
+from ...core._internal import Outcome, Request, choose, pivots_first
 from ._blocked import eliminate_in_two, reorder_rows, row_shares
 
 _LEAF_WIDTH = 32  # halving leaves blocks this small to partial pivoting, whose growth is checked
@@ -42,13 +40,14 @@ def factor_panel(
     if m == width:
         return factor_block(panel, request, rng)
     request = replace(request, k=width, embedding=request.embedding if m > 2 * width else None)
-    outcome = choose(DenseSource(rows.T), replace(request, warns=False), rng)
+    outcome = choose(DenseSource(rows.T), request, rng)
     basis = None
     if not _is_safely_invertible(outcome, request):
         # A basis of the panel's range has the same multipliers, but perfect conditioning. They
         # then stay bounded and reproduce the panel whatever its rank, with no division by noise.
         basis = _orthonormal_basis(rescale(rows, outcome.surveyed.exponent))
         outcome = choose(DenseSource(basis.T), request, rng)
+        outcome.warn_of_shortfall()
 
     order = pivots_first(outcome.indices, m)[0]
     reorder_rows(panel, order)
@@ -98,7 +97,7 @@ def _is_safely_invertible(outcome: Outcome, request: Request) -> bool:
         outcome.basis.rank == request.k
         and outcome.basis.omega_max() * outcome.surveyed.longest < float(info.eps) ** -0.5
         and outcome.surveyed.exponent < 0.7 * info.maxexp  # or a pivot's reciprocal may overflow
-        and (outcome.certificate is None or outcome.certificate.f <= request.f)
+        and (outcome.certificate is None or outcome.certificate.f <= request.objective.f)
     )
 
 

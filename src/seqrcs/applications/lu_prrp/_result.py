@@ -12,11 +12,9 @@ from scipy.sparse.linalg import LinearOperator, onenormest
 
 from ..._inputs.arguments import check_choice
 from ..._inputs.arrays import finite_array
+from ..._runtime import Array, Indices, Matrix, read_only, warn
 from ..._runtime.blas import solve_triangular_in_place
 from ..._runtime.blocks import ranges
-from ..._runtime.types import Array, Indices, Matrix
-from ..._runtime.warnings import warn
-from ...core._results import read_only
 from . import _figures as figures
 from ._growth import ACCURATE
 

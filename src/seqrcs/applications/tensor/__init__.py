@@ -8,23 +8,16 @@ from operator import attrgetter, mul
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from ..._inputs.arguments import (
-    check_choice,
-    check_count,
-    check_f,
-    check_indices,
-    check_rng,
-    check_rtol,
-)
-from ..._inputs.arrays import unwrap, working_dtype
+from ..._inputs.arguments import check_count, check_rng, check_rtol
+from ..._inputs.arrays import dense, unwrap
+from ..._inputs.entries import working_dtype
+from ..._inputs.point_arguments import check_indices
+from ..._inputs.readers import storage_of
 from ..._inputs.sources import Ledger
+from ..._runtime import Matrix, Seed, one_threaded_level, warn_if_missed
 from ..._runtime.noise import noise_floor
-from ..._runtime.threads import one_threaded_level
-from ..._runtime.types import Matrix, Seed
-from ...core._driver import OBJECTIVES, Request
-from .._accuracy.promises import no_worse_than_default, warn_if_missed, warn_if_weak
+from ...core._internal import Request, check_objective, no_worse_than_default
 from .._accuracy.tolerance import Ranks, Search, Trial
 from ._forms import interpolating_form, least_squares_form
 from ._projection import Projection, TensorProblem
@@ -66,16 +59,7 @@ def hoid(
     fiber_modes : iterable of int, optional
         The modes that keep fibres; the others get singular vectors. The default is all.
     objective, f, rng, progress
-        As in `select_columns`.
-
-    Returns
-    -------
-    FiberTucker
-
-    Warns
-    -----
-    RuntimeWarning
-        If rounding errors keep the result from reaching a positive `rtol`, or `f`.
+        As in `select_columns`, whose warnings apply too.
     """
     problem = _problem(X, ranks, rtol, objective, sequential, f, rng, progress)
     if fiber_modes is not None:
@@ -104,10 +88,6 @@ def tensor_cur(
     subtensor. Interpolating costs accuracy: on noisy data the error is a few times that of `hoid`.
 
     The parameters are those of `hoid`.
-
-    Returns
-    -------
-    FiberTucker
     """
     problem = _problem(X, ranks, rtol, objective, sequential, f, rng, progress)
     return _decompose(problem, interpolating_form)
@@ -126,7 +106,7 @@ def _decompose(
             attrgetter("error"),
         )
     for certificate in result.certificates:
-        warn_if_weak(request, certificate)
+        request.objective.warn_if_weak(certificate)
     return replace(result, passes=problem.ledger.passes)
 
 
@@ -169,19 +149,17 @@ def _problem(
 ) -> TensorProblem:
     tensor = unwrap(X, "X")
     working_dtype(tensor.dtype, "X")
-    if scipy.sparse.issparse(X):
+    if storage_of(X).is_sparse:
         raise TypeError(
             "X is sparse, but tensors must be dense; call lowrank or cur, or X.toarray()"
         )
-    if scipy.sparse.issparse(tensor):  # the values of a DataFrame
-        tensor = tensor.toarray()
+    tensor = dense(tensor)  # a DataFrame may have sparse columns
     if tensor.ndim == 0:
         raise ValueError("X is a scalar (ndim=0); pass an array with at least one mode")
     if ranks is None and rtol is None:
         raise ValueError("ranks and rtol are both None; pass ranks, a tolerance, or both")
     rtol = None if rtol is None else check_rtol(rtol)
-    objective = check_choice("objective", objective, OBJECTIVES)
-    request = Request(None, rtol, check_f(f), objective, warns=False)
+    request = Request(check_objective(objective, f), None, rtol)
     modes = frozenset(range(tensor.ndim))
     ranks = _check_ranks(ranks, tensor.shape)
     seeds = check_rng(rng).integers(2**63, size=tensor.ndim).tolist()

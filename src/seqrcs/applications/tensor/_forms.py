@@ -5,10 +5,8 @@ import math
 import numpy as np
 import scipy.linalg
 
-from ..._inputs.sources import rescale
-from ..._runtime.blocks import abs2
-from ..._runtime.types import Array
-from ...core._results import read_only
+from ..._runtime import Array, read_only
+from ..._runtime.blocks import abs2, rescale
 from ._projection import Projection, TensorProblem, pivot_rows
 from ._tucker import FiberTucker, multi_mode_product
 
@@ -16,15 +14,9 @@ from ._tucker import FiberTucker, multi_mode_product
 def least_squares_form(problem: TensorProblem, found: Projection) -> FiberTucker:
     """Return the projection itself, with the fibres as factors."""
     core, factors = _in_fibre_coordinates(found)
+    stable = (rescale(found.core, -found.exponent), found.bases)
     return FiberTucker(
-        core=core,
-        factors=factors,
-        fibers=[read_only(coordinates) for coordinates in found.fibers],
-        indices=None,
-        error=found.error,
-        certificates=[subspace.certificate for subspace in found.subspaces],
-        passes=problem.ledger.passes,
-        _stable=(rescale(found.core, -found.exponent), found.bases),
+        core, factors, found.fibers, None, found.error, found.certificates, 0, stable
     )
 
 
@@ -66,13 +58,7 @@ def interpolating_form(problem: TensorProblem, found: Projection) -> FiberTucker
     # The interpolant lies in the same subspaces, so its error is orthogonal to the projection's.
     gap = found.core - multi_mode_product(rescale(core, found.exponent), inverses)
     error = math.sqrt(found.error**2 + abs2(gap).sum(dtype=np.float64) / (found.energy or 1))
+    kept = [read_only(rows) for rows in indices]
     return FiberTucker(
-        core=core,
-        factors=factors,
-        fibers=[read_only(coordinates) for coordinates in found.fibers],
-        indices=[read_only(rows) for rows in indices],
-        error=error,
-        certificates=[subspace.certificate for subspace in found.subspaces],
-        passes=problem.ledger.passes,
-        _stable=(core, factors),
+        core, factors, found.fibers, kept, error, found.certificates, 0, (core, factors)
     )

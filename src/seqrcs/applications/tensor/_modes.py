@@ -6,15 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._inputs.sources import ColumnSource
+from ..._runtime import Array, Indices
 from ..._runtime.noise import noise_floor
-from ..._runtime.types import Array, Indices
-from ...core._certify.basis import Basis
-from ...core._certify.rules import Rules
-from ...core._certify.scan import scan
-from ...core._driver import Request, choose
-from ...core._results import Certificate
-from ...core._sketch.row_space import row_factor, singular_pairs
-from ...core._sketch.survey import survey
+from ...core._internal import (
+    Basis,
+    Certificate,
+    LeastError,
+    Request,
+    choose,
+    residual_share,
+    row_factor,
+    singular_pairs,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,20 +29,6 @@ class Subspace:
     exponent: int
     columns: Indices | None  # in the unfolding; None for singular vectors
     certificate: Certificate | None
-
-
-def residual_share(source: ColumnSource, Q: Array) -> tuple[float, float]:
-    """Return the squared distance of the columns from Q's span, over their squared norm.
-
-    The second figure is the logarithm of that norm, which may itself be out of range.
-    """
-    surveyed = survey(source)
-    if not surveyed.energy:
-        return 0.0, -math.inf
-    basis = Basis(np.full(Q.shape[1], -1), Q)
-    found = scan(surveyed.source, basis, Rules(basis.rank, 0, surveyed.longest))
-    log_norm = math.log2(surveyed.energy) / 2 - surveyed.exponent
-    return found.residual_energy / surveyed.energy, log_norm
 
 
 def singular_subspace(source: ColumnSource, request: Request) -> Subspace:
@@ -64,8 +53,9 @@ def fibre_subspace(
     k = request.k or 0
     if k > source.shape[1]:
         return None
-    if target is not None and request.objective == "error":
-        request = replace(request, target=row_factor(target, digits=0.25).factor)
+    if target is not None and request.objective.seeks_error:
+        factor = row_factor(target, digits=0.25).factor
+        request = replace(request, objective=LeastError(request.objective.f, target=factor))
     outcome = choose(source, request, rng)
     if target is not None and outcome.basis.rank < k:
         error = math.sqrt(residual_share(target, outcome.basis.Q)[0])

@@ -7,18 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from ..._inputs.arrays import is_dask, is_instance, is_stored
-from ..._inputs.sources import ColumnSource, DenseSource, Ledger, rescale, unfolding
-from ..._runtime.blocks import abs2, adjoint
-from ..._runtime.memory import require_memory
+from ..._inputs.arrays import is_lazy, unfolding
+from ..._inputs.readers import storage_of
+from ..._inputs.sources import ColumnSource, DenseSource, Ledger
+from ..._runtime import Array, Indices, read_only, require_memory
+from ..._runtime.blocks import abs2, adjoint, rescale
 from ..._runtime.noise import cancellation_limit, eps, reprojection_limit
-from ..._runtime.types import Array, Indices
-from ...core._certify.basis import householder_qr
-from ...core._driver import Request, choose
-from ...core._sketch.survey import Survey, survey
+from ...core._internal import (
+    Certificate,
+    Objective,
+    Request,
+    Survey,
+    Volume,
+    choose,
+    householder_qr,
+    residual_share,
+    survey,
+)
 from .._accuracy.leading import energy_outside_corners, nested_order
 from .._accuracy.tolerance import Ranks
-from ._modes import Subspace, fibre_subspace, residual_share, singular_subspace
+from ._modes import Subspace, fibre_subspace, singular_subspace
 from ._tucker import mode_product
 
 
@@ -34,7 +42,12 @@ class Projection:
     energy: float  # the squared norm of X, on the core's scale
     error: float
 
-    def leading_errors(self, objective: str) -> Array:
+    @property
+    def certificates(self) -> list[Certificate | None]:
+        """Those of each mode's fibres."""
+        return [subspace.certificate for subspace in self.subspaces]
+
+    def leading_errors(self, objective: Objective) -> Array:
         """Return the exact error of keeping the best i + 1, j + 1, ... of the factors' columns."""
         core = self.core
         for mode, subspace in enumerate(self.subspaces):
@@ -55,7 +68,7 @@ class TensorProblem:
     sequential: bool
     ledger: Ledger
     seeds: list[int]  # one a mode, so that no mode's choice shifts another's random numbers
-    _chosen: dict[tuple[int, int | None, str], Subspace] = field(default_factory=dict)
+    _chosen: dict[tuple[int, int | None, bool], Subspace] = field(default_factory=dict)
 
     @cached_property
     def surveyed(self) -> Survey:
@@ -68,7 +81,7 @@ class TensorProblem:
 
     def unfold(self, tensor: Any, mode: int) -> ColumnSource:
         """Unfold X or a tensor derived from it; only reads of X count as passes."""
-        reads_input = tensor is self.tensor or is_dask(tensor)
+        reads_input = tensor is self.tensor or is_lazy(tensor)
         return unfolding(tensor, mode, self.ledger if reads_input else Ledger())
 
     def project(self, ranks: Ranks, request: Request) -> Projection:
@@ -85,7 +98,7 @@ class TensorProblem:
             if Q.shape[1] < width:
                 Q = np.hstack([Q, householder_qr(Q, width)[0][:, Q.shape[1] :]])
             subspaces.append(subspace)
-            fibers.append(coordinates)
+            fibers.append(read_only(coordinates))
             bases.append(Q)
             stages.append(self._compressed(stages[-1], adjoint(Q), mode))
             if self.sequential and mode < max(self.fibre_modes, default=0):
@@ -106,25 +119,16 @@ class TensorProblem:
 
     def evaluated(self, tensor: Any) -> Array:
         """Bring a small derived tensor into memory."""
-        if is_dask(tensor):
-            from ..._inputs.readers.dask import compute
-
-            return np.asarray(compute(self.ledger, "core", tensor)[0])
-        if is_stored(tensor):
-            self.ledger.begin_pass("core")
-        return np.asarray(tensor)
+        return storage_of(tensor).load(tensor, self.ledger, "core")
 
     def subtensor(self, tensor: Any, mode: int, rising: Indices) -> Any:
         """Keep some slices of one mode of X, or of a tensor derived from it."""
         if len(rising) == tensor.shape[mode]:
             return tensor
-        key = (slice(None),) * mode + (rising,)
-        if not is_dask(tensor):
+        if not is_lazy(tensor):
             shape = (*tensor.shape[:mode], len(rising), *tensor.shape[mode + 1 :])
             require_memory("the chosen slices", shape, tensor.dtype, "pass a Dask array")
-        if is_stored(tensor):
-            self.ledger.begin_pass("slices")
-        return tensor.oindex[key] if is_instance(tensor, "zarr", "Array") else tensor[key]
+        return storage_of(tensor).slices(tensor, mode, rising, self.ledger)
 
     def _subspace(
         self, mode: int, request: Request, part: Any, kept: list[Indices], target: Any
@@ -148,7 +152,7 @@ class TensorProblem:
 
     def _of_whole(self, mode: int, request: Request) -> Subspace:
         """Choose on X itself, once for each rank."""
-        key = (mode, request.k, request.objective)
+        key = (mode, request.k, request.objective.seeks_error)
         if key not in self._chosen:
             whole = self.unfold(self.tensor, mode)
             if mode in self.fibre_modes:
@@ -161,7 +165,7 @@ class TensorProblem:
 
     def _compressed(self, stage: Any, left: Array, mode: int) -> Any:
         """Multiply one mode by `left`; the first also brings X to the scale of its survey."""
-        if is_dask(stage):  # Dask adds up the chunks' products, in double precision here
+        if is_lazy(stage):  # Dask adds up the chunks' products, in double precision here
             if mode == 0:
                 stage = rescale(stage.astype(left.dtype), self.surveyed.exponent)
             wide = left.astype(np.result_type(left, np.float64))
@@ -184,7 +188,7 @@ class TensorProblem:
         if 2 * rank >= d or rank == 0:
             return np.arange(d)
         first = np.sort(pivot_rows(Q, rng))
-        second = choose(DenseSource(Q.T), Request(rank, excluded=first, warns=False), rng)
+        second = choose(DenseSource(Q.T), Request(Volume(), rank, excluded=first), rng)
         return np.union1d(first, second.indices)
 
     def _summed_error(self, stages: list[Any], bases: list[Array], exponent: int) -> float:
@@ -197,4 +201,4 @@ class TensorProblem:
 
 def pivot_rows(Q: Array, rng: np.random.Generator) -> Indices:
     """Return rows of nearly maximal volume of an orthonormal basis."""
-    return choose(DenseSource(Q.T), Request(Q.shape[1], f=1.05), rng).indices
+    return choose(DenseSource(Q.T), Request(Volume(1.05), Q.shape[1]), rng).indices

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime.memory import require_memory
-from ..._runtime.types import Array, Indices
-from ...core._results import Certificate
+from ..._runtime import Array, Indices, require_memory
+from ...core._internal import Certificate
 
 
 def mode_product(tensor: Any, matrix: Array, mode: int) -> Any:

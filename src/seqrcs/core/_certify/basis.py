@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
+from ..._runtime import Array, Indices
 from ..._runtime.blas import solve_triangular_in_place
 from ..._runtime.blocks import abs2, adjoint, deflate, multiply, squared_norms
 from ..._runtime.noise import eps, magnified_floor, noise_floor
-from ..._runtime.types import Array, Indices
 
 _SHORT = 64  # sums of this many rows lose too little to matter
 

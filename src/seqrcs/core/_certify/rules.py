@@ -1,13 +1,33 @@
 """What a selection must satisfy."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from ..._runtime import NO_INDICES, Indices
 from ..._runtime.noise import eps, magnified_floor, noise_floor
-from ..._runtime.types import NO_INDICES, Indices
+
+
+@dataclass(frozen=True)
+class SwapBound:
+    """No allowed swap may raise the volume by more than f."""
+
+    f: float
+
+    def tightened(self) -> "SwapBound":
+        """Return the bound to swap down to, so that few columns exceed f in the next scan."""
+        return SwapBound(1 + (self.f - 1) / 10)
+
+    @property
+    def cutoff(self) -> float:
+        """The score from which a column is worth keeping for repair.
+
+        Near a maximum of the volume, swaps reshuffle the scores by more than f - 1. Keeping the
+        near misses too saves scans.
+        """
+        return self.f if self.f >= 1.5 else 0.8 * self.f
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +37,7 @@ class Rules:
     limit: int  # at most this many columns
     tolerance: float  # stop early when no allowed column has a longer residual
     longest: float  # the largest column norm, which sets the size of rounding errors
-    f: float = math.inf  # no allowed swap may raise the volume by more
+    bound: SwapBound | None = None  # without one, columns are added and dropped but not swapped
     n_forced: int = 0  # leading columns that are never swapped out
     excluded: Indices = field(default_factory=lambda: NO_INDICES)
     terms: float = 0  # how many rounded terms each entry already sums, as in a sketch
@@ -37,19 +57,22 @@ class Rules:
             return max(ceiling, eps(dtype) ** (2 / 3) * self.longest)
         return ceiling
 
-    @property
-    def tight_f(self) -> float:
-        """The bound to swap down to, so that few columns exceed f in the next scan."""
-        return 1 + (self.f - 1) / 10
+    def without_swaps(self) -> "Rules":
+        """Return the rules that ask only for the rank or the tolerance."""
+        return replace(self, bound=None)
+
+    def tightened(self) -> "Rules":
+        """Return the rules with a tighter bound."""
+        return replace(self, bound=self.bound and self.bound.tightened())
+
+    def for_pool(self) -> "Rules":
+        """Return the rules among candidates, which are all allowed and have their own numbers."""
+        return replace(self, excluded=NO_INDICES)
 
     @property
     def cutoff(self) -> float:
-        """The score from which a column is worth keeping for repair.
-
-        Near a maximum of the volume, swaps reshuffle the scores by more than f - 1. Keeping the
-        near misses too saves scans.
-        """
-        return self.f if self.f >= 1.5 else 0.8 * self.f
+        """The score from which a column enters the shortlist."""
+        return self.bound.cutoff if self.bound else math.inf
 
     @property
     def shortlist_size(self) -> int:

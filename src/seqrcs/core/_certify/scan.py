@@ -1,4 +1,4 @@
-"""One pass that scores every column against a selection."""
+"""One pass that scores every column against a selection, and the certificate that it gives."""
 
 import math
 from dataclasses import dataclass
@@ -7,8 +7,8 @@ from functools import reduce
 import numpy as np
 
 from ..._inputs.sources import Blocks, ColumnSource
+from ..._runtime import NO_INDICES, Array, Block, Indices
 from ..._runtime.blocks import chunk_width, gather, is_dense, ranges, within
-from ..._runtime.types import NO_INDICES, Array, Block, Indices
 from .basis import Basis
 from .rules import Rules
 from .scores import Scorer, Scores, Screen
@@ -30,6 +30,46 @@ class Scan:
     exact: bool = True  # otherwise the figures are upper bounds
 
 
+@dataclass(frozen=True)
+class Certificate:
+    """Measured proof of how good a selection C of k columns is.
+
+    Attributes
+    ----------
+    f : float
+        The largest factor by which one allowed swap would raise the volume of C. It also bounds
+        every entry of ``C^+ A`` that such a swap concerns.
+    rho : float
+        ``sqrt(1 + f**2 k (n - k))``. For every i and j, ``sigma_i(A) <= rho * sigma_i(C)`` and
+        ``sigma_j(A - C C^+ A) <= rho * sigma_(k+j)(A)`` (Gu and Eisenstat, SISC 17, 1996). With
+        forced or excluded columns it uses the largest score of any swap, so that it still holds.
+    residual : float
+        ``|A - C C^+ A|_F / |A|_F``.
+    exact : bool
+        False if short columns were bounded by their norms and not scored. The three figures are
+        then true upper bounds; `certify` gives the exact ones.
+    """
+
+    f: float
+    rho: float
+    residual: float
+    exact: bool = True
+
+    def __repr__(self) -> str:
+        sign = "=" if self.exact else "<="
+        return (
+            f"Certificate(f{sign}{self.f:.4g}, rho{sign}{self.rho:.4g}, "
+            f"residual{sign}{self.residual:.4g})"
+        )
+
+
+def certificate_from(found: Scan, rank: int, n: int, energy: float) -> Certificate:
+    """Turn a scan of a matrix with the squared norm `energy` into a certificate."""
+    rho = math.hypot(1, found.f_unrestricted * math.sqrt(rank * (n - rank)))
+    residual = min(math.sqrt(found.residual_energy / energy), 1.0) if energy else 0.0
+    return Certificate(float(found.f), rho, residual, found.exact)
+
+
 def scan(
     source: ColumnSource,
     basis: Basis,
@@ -43,50 +83,53 @@ def scan(
     The shortlist holds columns that score above the cutoff or, while the selection may grow, lie
     further than the threshold from it. `coefficients` receives C^+ A.
     """
-    d, n = source.shape
-    scorer = Scorer(basis, rules.n_forced, rows)
-    screen = None
-    if d * n >= _SCREEN_ENTRIES and coefficients is None and not len(rules.excluded):
-        screen = scorer.single_precision_screen(rules.longest)
-    ranking = Ranking(rules.shortlist_size, n)
-    chosen = np.sort(basis.indices)
-    threshold = rules.threshold(basis.rank, source.dtype)
-    may_grow = basis.rank < rules.limit and threshold > 0
-    nothing = Scan(
-        0, 0, 0, 0, 0, Shortlist(NO_INDICES, np.empty(0), np.empty((d, 0), source.dtype))
-    )
+    scanner = Scanner(source.shape[1], basis, rules, rows, coefficients)
+    return source.fold("certify", scanner.visit, scanner.merge)
 
-    def scan_block(start: int, block: Block) -> Scan:
-        width = block.shape[1]
-        own = within(chosen, start, width)
-        if screen is not None and is_dense(block):
-            columns = _close_calls(screen, ranking, rules.cutoff, start, block, own)
-            scores = _score_columns(scorer, block, columns)
-        else:
-            columns = np.arange(width)
-            scores = scorer(
-                block, None if coefficients is None else coefficients[:, start:][:, :width]
-            )
-            for figures in scores:
-                figures[own] = 0
+
+class Scanner:
+    """Scans the blocks of a matrix with n columns. It holds no source, so workers can have it."""
+
+    def __init__(
+        self, n: int, basis: Basis, rules: Rules, rows: Indices | None, coefficients: Array | None
+    ) -> None:
+        self._basis, self._rules, self._coefficients = basis, rules, coefficients
+        self._scorer = Scorer(basis, rules.n_forced, rows)
+        self._ranking = Ranking(rules.shortlist_size, n)
+        self._chosen = np.sort(basis.indices)
+        self._screen = None
+        if len(basis.Q) * n >= _SCREEN_ENTRIES and coefficients is None and not len(rules.excluded):
+            self._screen = self._scorer.single_precision_screen(rules.longest)
+
+    def visit(self, blocks: Blocks) -> Scan:
+        """Scan a run of blocks."""
+        nothing = Scan(0, 0, 0, 0, 0, Shortlist(NO_INDICES, np.empty(0), self._basis.Q[:, :0]))
+        return reduce(self.merge, (self.scan_block(*block) for block in blocks), nothing)
+
+    def merge(self, left: Scan, right: Scan) -> Scan:
+        """Combine the scans of adjacent runs."""
+        return Scan(
+            max(left.f, right.f),
+            max(left.f_unrestricted, right.f_unrestricted),
+            max(left.largest_residual, right.largest_residual),
+            max(left.largest_signal, right.largest_signal),
+            left.residual_energy + right.residual_energy,
+            self._ranking.merge(left.shortlist, right.shortlist),
+        )
+
+    def scan_block(self, start: int, block: Block) -> Scan:
+        """Scan the block whose first column is `start`."""
+        columns, scores = self._score(start, block)
         energy = float(scores.gamma2.sum(dtype=np.float64))
-        barred = within(rules.excluded, start, width)
+        barred = within(self._rules.excluded, start, block.shape[1])
         not_allowed = max(scores.free[barred].max(initial=0), scores.forced.max(initial=0))
         scores.free[barred] = scores.gamma2[barred] = 0
-        if basis.complement is None or coefficients is not None:
-            scorer.sharpen(block, scores.free)
+        if self._basis.complement is None or self._coefficients is not None:
+            self._scorer.sharpen(block, scores.free)
         best = scores.free.max(initial=0)
-
-        signal2 = scores.gamma2
-        if may_grow:
-            signal2, ceiling = signal2.copy(), rules.ceiling(basis.rank, source.dtype)
-            signal2[scorer.noise_among(block, signal2, threshold, ceiling)] = 0
-        with np.errstate(invalid="ignore"):
-            priorities = np.sqrt(scores.free, dtype=np.float64) / rules.cutoff
-        if may_grow:
-            priorities = np.maximum(priorities, np.sqrt(signal2, dtype=np.float64) / threshold)
+        priorities, signal2 = self._priorities(block, scores)
         urgent = np.flatnonzero(priorities > 1)
-        urgent = urgent[ranking.keep(start + columns[urgent], priorities[urgent])]
+        urgent = urgent[self._ranking.keep(start + columns[urgent], priorities[urgent])]
         return Scan(
             math.sqrt(best),
             math.sqrt(max(best, not_allowed)),
@@ -96,34 +139,37 @@ def scan(
             Shortlist(start + columns[urgent], priorities[urgent], gather(block, columns[urgent])),
         )
 
-    def merge(left: Scan, right: Scan) -> Scan:
-        return Scan(
-            max(left.f, right.f),
-            max(left.f_unrestricted, right.f_unrestricted),
-            max(left.largest_residual, right.largest_residual),
-            max(left.largest_signal, right.largest_signal),
-            left.residual_energy + right.residual_energy,
-            ranking.merge(left.shortlist, right.shortlist),
-        )
+    def _score(self, start: int, block: Block) -> tuple[Indices, Scores]:
+        """Return the columns that matter, which are all unless a screen tells, and their scores."""
+        width, coefficients = block.shape[1], self._coefficients
+        own = within(self._chosen, start, width)
+        if self._screen is not None and is_dense(block):
+            columns = self._close_calls(self._screen, start, block, own)
+            parts = ranges(max(len(columns), 1), 4 * chunk_width(len(block)))
+            pieces = [self._scorer(gather(block, columns[part])) for part in parts]
+            return columns, Scores(*map(np.concatenate, zip(*pieces, strict=True)))
+        out = None if coefficients is None else coefficients[:, start : start + width]
+        scores = self._scorer(block, out)
+        for figures in scores:
+            figures[own] = 0
+        return np.arange(width), scores
 
-    def visit(blocks: Blocks) -> Scan:
-        return reduce(merge, (scan_block(start, block) for start, block in blocks), nothing)
+    def _close_calls(self, screen: Screen, start: int, block: Array, own: Indices) -> Indices:
+        """Return every column that could hold the block's largest score or enter its shortlist."""
+        scores, slack = screen(block), 2 * screen.margin
+        scores[own] = -np.inf
+        best = max(float(scores.max()), 0.0)
+        near = np.flatnonzero(scores >= min(self._rules.cutoff, best) - slack)
+        return near[self._ranking.keep(start + near, scores[near], slack)]
 
-    return source.fold("certify", visit, merge)
-
-
-def _close_calls(
-    screen: Screen, ranking: Ranking, cutoff: float, start: int, block: Array, own: Indices
-) -> Indices:
-    """Return every column that could hold the block's largest score or enter its shortlist."""
-    scores, slack = screen(block), 2 * screen.margin
-    scores[own] = -np.inf
-    best = max(float(scores.max()), 0.0)
-    near = np.flatnonzero(scores >= min(cutoff, best) - slack)
-    return near[ranking.keep(start + near, scores[near], slack)]
-
-
-def _score_columns(scorer: Scorer, block: Array, columns: Indices) -> Scores:
-    parts = ranges(max(len(columns), 1), 4 * chunk_width(len(block)))
-    pieces = [scorer(gather(block, columns[part])) for part in parts]
-    return Scores(*map(np.concatenate, zip(*pieces, strict=True)))
+    def _priorities(self, block: Block, scores: Scores) -> tuple[Array, Array]:
+        """Return by what factor each column breaks the rules, and its squared residual if real."""
+        rules, rank = self._rules, self._basis.rank
+        with np.errstate(invalid="ignore"):
+            priorities = np.sqrt(scores.free, dtype=np.float64) / rules.cutoff
+        if rank >= rules.limit:
+            return priorities, scores.gamma2
+        threshold, ceiling = rules.threshold(rank, block.dtype), rules.ceiling(rank, block.dtype)
+        signal2 = scores.gamma2.copy()
+        signal2[self._scorer.noise_among(block, signal2, threshold, ceiling)] = 0
+        return np.maximum(priorities, np.sqrt(signal2, dtype=np.float64) / threshold), signal2

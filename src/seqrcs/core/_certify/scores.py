@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._inputs.sources import ColumnSource
+from ..._runtime import Array, Block, Indices, kernel
 from ..._runtime.blas import solve_triangular_in_place
 from ..._runtime.blocks import (
     adjoint,
@@ -22,8 +24,6 @@ from ..._runtime.blocks import (
     squared_norms,
 )
 from ..._runtime.noise import cancellation_limit
-from ..._runtime.types import Array, Block, Indices
-from .._search.pivot_kernel import largest_scores
 from .basis import Basis
 
 
@@ -136,3 +136,21 @@ class Screen:
             X = self._inverse @ block[:, part].astype(self._dtype, order="K")
             largest_scores(X, zeros, zeros, scores[part])
         return np.sqrt(scores)
+
+
+def squared_residuals(source: ColumnSource, basis: Basis) -> Array:
+    """Return every column's squared distance from the basis."""
+    scorer = Scorer(basis, 0)
+    return np.concatenate(source.collect("residuals", lambda _, block: scorer(block).gamma2))
+
+
+@kernel
+def largest_scores(X: Array, omega2: Array, gamma2: Array, out: Array) -> None:
+    """Set ``out[j]`` to the largest ``|X[i, j]|**2 + omega2[i] * gamma2[j]`` over the rows i."""
+    for j in range(len(out)):
+        out[j] = 0
+    for i in range(X.shape[0]):
+        row, weight = X[i], omega2[i]
+        for j in range(len(out)):
+            score = (row[j] * row[j].conjugate()).real + weight * gamma2[j]
+            out[j] = score if score > out[j] else out[j]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._runtime.types import Array, Indices
+from ..._runtime import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)

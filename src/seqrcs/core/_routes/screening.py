@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._inputs.sources import DenseSource
+from ..._runtime import Array
 from ..._runtime.blocks import adjoint, squared_norms
-from ..._runtime.types import NO_INDICES, Array
 from .._certify.basis import Basis
 from .._certify.rules import Rules
 from .._certify.scan import Scan, scan
@@ -35,7 +35,7 @@ def screened_scan(surveyed: Survey, rules: Rules, basis: Basis, pool: Pool) -> S
     if d * n < SCREEN_ENTRIES or not is_worthwhile or not is_complete:
         return scan(source, basis, rules)
 
-    own = scan(DenseSource(pool.columns), pool.local(basis), replace(rules, excluded=NO_INDICES))
+    own = scan(DenseSource(pool.columns), pool.local(basis), rules.for_pool())
     found = replace(
         own, shortlist=replace(own.shortlist, indices=pool.indices[own.shortlist.indices])
     )

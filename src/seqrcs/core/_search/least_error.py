@@ -7,22 +7,22 @@ columns of largest volume compete with it. Rounds of exchanges then improve the 
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
 from ..._inputs.sources import DenseSource
+from ..._runtime import Array, Block
 from ..._runtime.blocks import (
     abs2,
     adjoint,
     chunk_width,
     gather,
     is_dense,
+    join_sparse,
     multiply,
     project_out,
     ranges,
     squared_norms,
 )
 from ..._runtime.noise import eps
-from ..._runtime.types import Array, Block
 from .._certify.basis import Basis
 from .._certify.rules import Rules
 from .._certify.scores import Scorer
@@ -68,7 +68,7 @@ def least_error(
     else:
         indices = np.arange(n)
         if source.is_sparse and d * n > _DENSE_ENTRIES:
-            stand_in = scipy.sparse.hstack(source.collect("gather", lambda _, b: b), format="csc")
+            stand_in = join_sparse(source.collect("gather", lambda _, block: block))
             indices = np.union1d(typical, np.argsort(-squared_norms(stand_in))[: 20 * rival.rank])
         elif isinstance(source, DenseSource) and source.is_in_place:
             stand_in = source.array

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from ..._inputs.sources import Blocks, ColumnSource
+from ..._runtime import NO_INDICES, Array, Block, Indices
 from ..._runtime.blocks import abs2, adjoint, chunk_width, gather, multiply, ranges, within
-from ..._runtime.types import NO_INDICES, Array, Block, Indices
 from .._certify.shortlist import Ranking, Shortlist
 from .repair import Pool
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._inputs.sources import ColumnSource, DenseSource
-from ..._runtime.types import NO_INDICES, Array, Block, Indices
+from ..._runtime import Array, Block, Indices
 from .._certify.basis import Basis
-from .._certify.rules import Rules
+from .._certify.rules import Rules, SwapBound
 from .._certify.scan import Scan, scan
 from .._certify.scores import Scorer
 from .greedy import greedy_pivots
@@ -91,7 +91,7 @@ def repair(
     """Scan and improve until the rules hold; return the selection and its last scan."""
     order = np.argsort(basis.indices)
     pool = candidates or Pool(basis.indices[order], basis.columns[:, order])
-    local_rules = replace(rules, f=rules.tight_f, excluded=NO_INDICES)
+    local_rules = rules.tightened().for_pool()
     for remaining in range(MAX_SCANS, -1, -1):
         found = measure(basis, pool) if measure else scan(source, basis, rules)
         if _satisfied(basis, found, rules) or not remaining:
@@ -108,9 +108,9 @@ def repair(
     return basis, found
 
 
-def _swap_bound(basis: Basis, rules: Rules) -> float:
+def _swap_bound(basis: Basis, rules: Rules, bound: SwapBound) -> float:
     """Return f, or more where rounding noise alone could give that score."""
-    return max(rules.f, 1 + basis.score_noise(rules.longest, rules.n_forced))
+    return max(bound.f, 1 + basis.score_noise(rules.longest, rules.n_forced))
 
 
 def _redundant(basis: Basis, rules: Rules) -> int | None:
@@ -127,7 +127,8 @@ def _redundant(basis: Basis, rules: Rules) -> int | None:
 def _satisfied(basis: Basis, found: Scan, rules: Rules) -> bool:
     threshold = rules.threshold(basis.rank, basis.R.dtype)
     complete = basis.rank >= rules.limit or found.largest_signal <= threshold
-    return complete and found.f <= _swap_bound(basis, rules) and _redundant(basis, rules) is None
+    is_strong = rules.bound is None or found.f <= _swap_bound(basis, rules, rules.bound)
+    return complete and is_strong and _redundant(basis, rules) is None
 
 
 def _improve(source: DenseSource, start: Basis, rules: Rules) -> Basis:
@@ -136,8 +137,9 @@ def _improve(source: DenseSource, start: Basis, rules: Rules) -> Basis:
     for _ in range(MAX_SCANS + source.shape[1]):
         basis = grow(source, basis, rules)
         chosen = basis.indices
-        if rules.f < math.inf:
-            chosen = swap_down(source.array, basis, rules.n_forced, _swap_bound(basis, rules))
+        if rules.bound:
+            bound = _swap_bound(basis, rules, rules.bound)
+            chosen = swap_down(source.array, basis, rules.n_forced, bound)
         if np.array_equal(chosen, basis.indices):
             position = _redundant(basis, rules)
             if position is None:

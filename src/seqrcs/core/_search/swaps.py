@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
+from ..._runtime import Array, Indices, kernel
 from ..._runtime.blocks import abs2, adjoint, squared_norms
-from ..._runtime.jit import kernel
-from ..._runtime.types import Array, Indices
 from .._certify.basis import Basis
-from .pivot_kernel import largest_scores
+from .._certify.scores import largest_scores
 
 _REFACTOR_GAIN = 1e3  # an update with a larger gain cancels that many digits
 

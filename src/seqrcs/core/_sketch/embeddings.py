@@ -10,11 +10,10 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ..._inputs.arguments import check_choice, check_count, check_real, check_rng
-from ..._inputs.arrays import finite_array
-from ..._inputs.sources import ColumnSource, as_source, rescale
-from ..._runtime.memory import require_memory
-from ..._runtime.threads import one_threaded_level
-from ..._runtime.types import Array, Matrix, Seed
+from ..._inputs.arrays import as_source, finite_array
+from ..._inputs.sources import ColumnSource
+from ..._runtime import Array, Matrix, Seed, one_threaded_level, require_memory
+from ..._runtime.blocks import rescale
 from .cost_model import sketch_size
 from .leverage import column_leverage
 from .operators import (

@@ -6,8 +6,7 @@ unsigned or start at zero where that lets the compiler drop Python's negative-in
 
 import numpy as np
 
-from ..._runtime.jit import kernel
-from ..._runtime.types import Array
+from ..._runtime import Array, kernel
 
 
 @kernel

@@ -5,11 +5,10 @@ import math
 import numpy as np
 
 from ..._inputs.arguments import check_rng
-from ..._inputs.sources import ColumnSource, DenseSource, as_source, rescale
-from ..._runtime.blocks import chunk_width, multiply, ranges, real_dtype, squared_norms
-from ..._runtime.memory import require_memory
-from ..._runtime.threads import one_threaded_level
-from ..._runtime.types import Array, Block, Matrix, Seed
+from ..._inputs.arrays import as_source
+from ..._inputs.sources import ColumnSource, DenseSource
+from ..._runtime import Array, Block, Matrix, Seed, one_threaded_level, require_memory
+from ..._runtime.blocks import chunk_width, multiply, ranges, real_dtype, rescale, squared_norms
 from .operators import HashedOperator, draw_seed
 from .row_space import row_factor
 from .survey import survey
@@ -26,16 +25,12 @@ def leverage_scores(A: Matrix, *, approximate: bool = False, rng: Seed = None) -
 
     Parameters
     ----------
-    A : (d, n) array_like, sparse matrix, on-disk or Dask array
+    A : (d, n) matrix as for `select_columns`
     approximate : bool
         Estimate the scores from a sketch, in O(d n) operations for large d and typically to
         within 20% (Drineas, Magdon-Ismail, Mahoney and Woodruff, JMLR 13, 2012).
     rng : int or numpy.random.Generator, optional
         Seeds the estimate.
-
-    Returns
-    -------
-    (n,) ndarray
     """
     return column_leverage(as_source(A), check_rng(rng), approximate)
 

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 
+from ..._runtime import Array, Block, Indices
 from ..._runtime.blocks import flatten, is_dense, multiply, ranges, real_dtype, squared_norms
-from ..._runtime.types import Array, Block, Indices
 from . import kernels
 
 _GOLDEN = 0x9E3779B97F4A7C15

@@ -6,10 +6,9 @@ import numpy as np
 import scipy.linalg
 
 from ..._inputs.sources import Blocks, ColumnSource
+from ..._runtime import Array, require_memory
 from ..._runtime.blocks import adjoint, chunk_width, is_dense, ranges, real_dtype
-from ..._runtime.memory import require_memory
 from ..._runtime.noise import singular_value_floor
-from ..._runtime.types import Array
 from .survey import is_safe_scale, normalised
 
 

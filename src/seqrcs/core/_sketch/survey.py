@@ -2,15 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._inputs.arrays import describe_nonfinite, raise_bad_entry
+from ..._inputs.entries import describe_nonfinite, raise_bad_entry
 from ..._inputs.sources import Blocks, ColumnSource, DerivedSource
+from ..._runtime import NO_INDICES, Array, Block, Indices, require_memory
 from ..._runtime.blocks import chunk_width, is_dense, ranges, squared_norms, within
-from ..._runtime.memory import require_memory
-from ..._runtime.types import NO_INDICES, Array, Block, Indices
 from .operators import Accumulator, Operator
 
 
@@ -27,15 +26,6 @@ class Survey:
     cap: float  # no other column, allowed or not, is longer than this
 
 
-@dataclass(frozen=True, eq=False)
-class _Partial:
-    sketch: Array | None
-    energy: float
-    leaders: Indices
-    norms: Array  # squared, of the leaders
-    cap: float  # squared
-
-
 def survey(
     source: ColumnSource,
     operator: Operator | None = None,
@@ -47,15 +37,16 @@ def survey(
     if operator is not None:
         shape = (source.shape[0], operator.size)
         require_memory("the sketch", shape, source.dtype, "give the embedding a smaller size")
-    found, exponent = _read(source, operator, excluded, n_leaders), 0
+    reader, exponent = FirstRead(source.shape[0], source.dtype, operator, excluded, n_leaders), 0
+    label = "sketch" if operator else "column norms"
+    found = source.fold(label, reader.visit, reader.merge)
     if not is_safe_scale(found.energy, source.dtype):
         source, exponent = normalised(source)
         if exponent:
-            found = _read(source, operator, excluded, n_leaders)
-    longest = math.sqrt(found.norms.max(initial=0))
-    return Survey(
-        source, exponent, found.sketch, found.energy, longest, found.leaders, math.sqrt(found.cap)
-    )
+            found = source.fold(label, reader.visit, reader.merge)
+    indices, norms, cap = found.leaders
+    longest = math.sqrt(norms.max(initial=0))
+    return Survey(source, exponent, found.sketch, found.energy, longest, indices, math.sqrt(cap))
 
 
 def is_safe_scale(energy: float, dtype: Any) -> bool:
@@ -93,52 +84,68 @@ def _largest_entry(start: int, block: Block) -> tuple[float, tuple[str, int, int
     return largest, None
 
 
-def _read(
-    source: ColumnSource, operator: Operator | None, excluded: Indices, n_leaders: int
-) -> _Partial:
-    rows, dtype = source.shape[0], source.dtype
+class Leaders(NamedTuple):
+    """Some of the longest columns, their squared norms, and a bound on those of the others."""
 
-    def shortened(indices: Indices, norms: Array, cap: float) -> tuple[Indices, Array, float]:
-        if len(norms) <= n_leaders:
-            return indices, norms, cap
-        cut = np.partition(norms, -n_leaders - 1)[-n_leaders - 1]
+    indices: Indices
+    norms: Array
+    cap: float
+
+    def joined(self, later: "Leaders", count: int) -> "Leaders":
+        """Return the `count` longest of both."""
+        indices, norms = map(np.concatenate, zip(self[:2], later[:2], strict=True))
+        cap = max(self.cap, later.cap)
+        if len(norms) <= count:
+            return Leaders(indices, norms, cap)
+        cut = np.partition(norms, -count - 1)[-count - 1]
         # Among equal norms the lowest indices lead, however the columns were cut into blocks.
         keep = norms > cut
-        keep[np.flatnonzero(norms == cut)[: n_leaders - np.count_nonzero(keep)]] = True
-        return indices[keep], norms[keep], max(cap, float(cut))
+        keep[np.flatnonzero(norms == cut)[: count - np.count_nonzero(keep)]] = True
+        return Leaders(indices[keep], norms[keep], max(cap, float(cut)))
 
-    def visit(blocks: Blocks) -> _Partial:
-        sketch = Accumulator(rows, operator.size if operator else 0, dtype)
-        energy, cap, leaders, lengths, bar = 0.0, 0.0, NO_INDICES, np.empty(0), -1.0
+
+class _Partial(NamedTuple):
+    sketch: Array | None
+    energy: float
+    leaders: Leaders
+
+
+@dataclass(frozen=True, eq=False)
+class FirstRead:
+    """Sketches and measures blocks. It holds no source, so workers can have it."""
+
+    rows: int
+    dtype: np.dtype[Any]
+    operator: Operator | None
+    excluded: Indices
+    n_leaders: int
+
+    def visit(self, blocks: Blocks) -> _Partial:
+        """Summarise a run of blocks."""
+        operator, energy, leaders = self.operator, 0.0, Leaders(NO_INDICES, np.empty(0), 0.0)
+        sketch = Accumulator(self.rows, operator.size if operator else 0, self.dtype)
         for start, block in blocks:
-            skipped = within(excluded, start, block.shape[1])
+            skipped = within(self.excluded, start, block.shape[1])
             norms = (
                 operator.add(sketch, start, block, skipped) if operator else squared_norms(block)
             )
             with np.errstate(over="ignore"):
                 energy += float(norms.sum(dtype=np.float64))
-            if len(skipped):
-                cap = max(cap, float(norms[skipped].max()))
-                norms[skipped] = -1
-            rising = np.flatnonzero(norms >= bar if bar > 0 else norms >= 0)
-            leaders, lengths, cap = shortened(
-                np.concatenate([leaders, start + rising]),
-                np.concatenate([lengths, norms[rising]]),
-                cap,
-            )
-            if len(leaders) == n_leaders:
-                bar = min(cap, float(lengths.min()))  # shorter columns change neither
+            leaders = self._with_block(leaders, start, norms, skipped)
         with np.errstate(all="ignore"):
-            return _Partial(sketch.total() if operator else None, energy, leaders, lengths, cap)
+            return _Partial(sketch.total() if operator else None, energy, leaders)
 
-    def merge(left: _Partial, right: _Partial) -> _Partial:
+    def merge(self, left: _Partial, right: _Partial) -> _Partial:
+        """Combine the summaries of adjacent runs."""
         with np.errstate(all="ignore"):
             sketch = None if left.sketch is None else left.sketch + right.sketch
-        leading = shortened(
-            np.concatenate([left.leaders, right.leaders]),
-            np.concatenate([left.norms, right.norms]),
-            max(left.cap, right.cap),
-        )
-        return _Partial(sketch, left.energy + right.energy, *leading)
+        leaders = left.leaders.joined(right.leaders, self.n_leaders)
+        return _Partial(sketch, left.energy + right.energy, leaders)
 
-    return source.fold("sketch" if operator else "column norms", visit, merge)
+    def _with_block(self, leaders: Leaders, start: int, norms: Array, skipped: Indices) -> Leaders:
+        cap = float(norms[skipped].max(initial=0))
+        norms[skipped] = -1
+        is_full = len(leaders.norms) == self.n_leaders
+        bar = min(leaders.cap, leaders.norms.min()) if is_full else 0  # shorter ones change neither
+        rising = np.flatnonzero(norms >= bar)
+        return leaders.joined(Leaders(start + rising, norms[rising], cap), self.n_leaders)

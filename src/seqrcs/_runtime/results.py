@@ -1,6 +1,9 @@
-"""Keep pickles independent of where the code lives."""
+"""What all results share, and how their pickles stay independent of where the code lives."""
 
 import sys
+from typing import Any
+
+from .types import Indices
 
 # Modules that earlier pickles name, under the public package that has their contents now.
 _FORMER_MODULES = {
@@ -17,3 +20,16 @@ def publish(name: str) -> None:
             value.__module__ = name
     for former in _FORMER_MODULES[name]:
         sys.modules[f"{name}.{former}"] = package
+
+
+def read_only(array: Any) -> Any:
+    """Protect an array that a result owns, and that its other figures depend on."""
+    if hasattr(array, "setflags"):
+        array.setflags(write=False)
+    return array
+
+
+def abbreviate(indices: Indices) -> str:
+    """Format indices for a short repr."""
+    shown = ", ".join(map(str, indices[:6].tolist()))
+    return f"[{shown}]" if len(indices) <= 6 else f"[{shown}, ... {len(indices)} in all]"

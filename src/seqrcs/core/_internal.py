@@ -1,0 +1,22 @@
+"""All that the rest of the package may use of the core."""
+
+from ._certify.basis import Basis, householder_qr, independent_positions
+from ._certify.scan import Certificate
+from ._certify.scores import squared_residuals
+from ._driver import choose
+from ._factorisations import pivots_first
+from ._routes.direct import Direct
+from ._search.fit import cut_down, fit, residual_share
+from ._search.objectives import (
+    LeastError,
+    Volume,
+    check_objective,
+    check_request,
+    no_worse_than_default,
+)
+from ._search.oversampling import add_columns
+from ._search.request import Objective, Outcome, Request
+from ._sketch.embeddings import OSNAP, Embedding, Gaussian, check_embedding, draw
+from ._sketch.operators import SparseOperator
+from ._sketch.row_space import RowFactor, row_factor, singular_pairs
+from ._sketch.survey import Survey, survey

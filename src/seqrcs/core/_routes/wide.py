@@ -1,0 +1,75 @@
+"""The route for many more columns than rows: SE-QRCS."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._inputs.sources import ColumnSource, DenseSource
+from ..._runtime import Indices
+from ..._runtime.blocks import squared_norms
+from .._certify.basis import Basis
+from .._certify.rules import Rules
+from .._search.repair import Pool, strong_rrqr
+from .._search.request import Proposal, Request, Route
+from .._sketch.cost_model import leader_count
+from .._sketch.operators import SparseOperator
+from .._sketch.survey import Survey, survey
+from .screening import screened_scan
+
+
+@dataclass(frozen=True)
+class Wide(Route):
+    """Algorithm 1 of Fakih and Grigori, with the embedding Omega."""
+
+    omega: SparseOperator
+
+    def propose(self, source: ColumnSource, request: Request) -> Proposal:
+        # 1. Sketch: B = A Omega^T.
+        surveyed = self._sketch(source, request)
+        forced, rules = request.start(surveyed)
+        # 2. Take k' pivots of B by strong RRQR.
+        pivots = self._sketch_pivots(surveyed, forced, rules, request)
+        # 3. Find the columns of A that feed them.
+        candidates = np.concatenate([self.omega.feeding(pivots), forced.indices])
+        # 4. Take k of those p columns by strong RRQR.
+        return self._choose_among(candidates, Proposal(request, surveyed, forced, rules))
+
+    def _sketch(self, source: ColumnSource, request: Request) -> Survey:
+        return survey(source, self.omega, excluded=request.excluded)
+
+    def _choose_among(self, candidates: Indices, start: Proposal) -> Proposal:
+        indices = np.setdiff1d(candidates, start.rules.excluded)
+        pool = Pool(indices, start.surveyed.source.take(indices))
+        columns, rules = DenseSource(pool.columns), start.rules.for_pool()
+        basis = pool.original(strong_rrqr(columns, pool.local(start.basis), rules)[0])
+        return replace(start, basis=basis, pool=pool)
+
+    def _sketch_pivots(
+        self, surveyed: Survey, forced: Basis, rules: Rules, request: Request
+    ) -> Indices:
+        """Pivot on the sketch, after the forced columns."""
+        assert surveyed.sketch is not None
+        B = np.hstack([forced.columns, surveyed.sketch]) if forced.rank else surveyed.sketch
+        own_rules = replace(
+            rules.for_pool(),
+            limit=min(request.k_sketch or rules.limit, len(B)),
+            longest=math.sqrt(squared_norms(B).max()),
+            terms=rules.terms + self.omega.n / self.omega.size,
+        )
+        start = forced.renumbered(np.arange(forced.rank))
+        return strong_rrqr(DenseSource(B), start, own_rules)[0].indices[forced.rank :] - forced.rank
+
+
+class WideWithLeaders(Wide):
+    """The default: A's longest columns join the candidates, and bound the scores of the rest."""
+
+    def _sketch(self, source: ColumnSource, request: Request) -> Survey:
+        count = leader_count(source.shape[1], request.expected_rank(source.shape))
+        return survey(source, self.omega, excluded=request.excluded, n_leaders=count)
+
+    def _choose_among(self, candidates: Indices, start: Proposal) -> Proposal:
+        # Stopping at f = 2 here would leave errors a fifth above pivoted QR's on falling spectra.
+        tight = replace(start, rules=start.rules.tightened())
+        found = super()._choose_among(np.append(candidates, start.surveyed.leaders), tight)
+        return replace(found, rules=start.rules, shortcut=screened_scan)

@@ -1,0 +1,166 @@
+"""What is asked of a selection, and the two stages of the answer."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+
+from ..._inputs.sources import ColumnSource
+from ..._runtime import NO_INDICES, Array, Indices, warn, warn_if_missed
+from ..._runtime.noise import SUM_ERROR, eps
+from .._certify.basis import Basis, independent_positions
+from .._certify.rules import Rules, SwapBound
+from .._certify.scan import Certificate, Scan, certificate_from, scan
+from .._sketch.embeddings import Embedding
+from .._sketch.survey import Survey
+from .repair import Pool
+
+Measure: TypeAlias = Callable[[Survey, Rules, Basis, Pool], Scan]
+
+
+class Route(ABC):
+    """A fast way to good columns. It need not prove them."""
+
+    @abstractmethod
+    def propose(self, source: ColumnSource, request: "Request") -> "Proposal":
+        """Read the source, and pick columns that extend the forced ones."""
+
+
+@dataclass(frozen=True, eq=False)
+class Objective(ABC):
+    """What the columns should be best at, and whether to measure that."""
+
+    f: float = 2.0
+    certify: bool = True
+    seeks_error: ClassVar[bool] = False  # and so promises no f
+
+    @property
+    def bound(self) -> SwapBound | None:
+        """What a route aims at."""
+        return SwapBound(self.f)
+
+    @abstractmethod
+    def finish(self, proposal: "Proposal", rng: np.random.Generator) -> "Outcome":
+        """Turn a proposal into the selection."""
+
+    def warn_if_weak(self, certificate: Certificate | None) -> None:
+        """Report columns that were to meet f on the matrix of this certificate, and do not."""
+        if certificate and certificate.f > self.f and not self.seeks_error:
+            warn(
+                f"could not reach f={self.f}: rounding errors hide any further gain, and the "
+                f"certificate reports f={certificate.f!r}; raise f, lower k or use double precision"
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The checked arguments of a selection."""
+
+    objective: Objective
+    k: int | None = None
+    rtol: float | None = None
+    forced: Indices = field(default_factory=lambda: NO_INDICES)
+    excluded: Indices = field(default_factory=lambda: NO_INDICES)
+    embedding: Embedding | None = None
+    k_sketch: int | None = None
+    route: Route | None = None  # by default `route_for` decides
+    terms: float = 0  # how many rounded terms each entry sums, if the matrix is itself a sketch
+
+    def expected_rank(self, shape: tuple[int, int]) -> int:
+        """Return the rank to plan for."""
+        return min(shape) if self.k is None else self.k
+
+    def limit(self, shape: tuple[int, int], n_forced: int) -> int:
+        """Return the largest rank, if only so many of the forced columns count towards it."""
+        room = shape[1] - len(self.excluded) if self.k is None else self.k
+        return min(shape[0], room - (len(self.forced) - n_forced))
+
+    def start(self, surveyed: Survey) -> tuple[Basis, Rules]:
+        """Return the independent forced columns, and the rules for adding to them."""
+        source, longest = surveyed.source, surveyed.longest
+        columns = source.take(self.forced)
+        kept = independent_positions(columns, longest) if columns.size else NO_INDICES
+        # At rtol = 1 the longest column is within tolerance, however its norm was rounded.
+        rtol = 1 + SUM_ERROR * eps(source.dtype) if self.rtol == 1 else self.rtol or 0
+        tolerance = max(rtol * longest, math.sqrt(np.finfo(source.dtype).tiny))
+        limit, bound = self.limit(source.shape, len(kept)), self.objective.bound
+        rules = Rules(limit, tolerance, longest, bound, len(kept), self.excluded, self.terms)
+        return Basis(self.forced[kept], columns[:, kept]), rules
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """Columns that a route offers, on the scale of ``surveyed.source``."""
+
+    request: Request
+    surveyed: Survey
+    basis: Basis
+    rules: Rules
+    pool: Pool | None = None  # the candidates, if they are fewer than all columns
+    shortcut: Measure | None = None  # proves the bound with less work than a full scan
+
+    def settled(self, scanned: Scan | None = None, **changes: Any) -> "Outcome":
+        """Return the outcome that differs from this in the given fields."""
+        return Outcome(**vars(self) | changes | {"scanned": scanned})
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome(Proposal):
+    """A selection, with what the factorisations and applications build on."""
+
+    scanned: Scan | None = None
+
+    @property
+    def indices(self) -> Indices:
+        """All forced columns, the rest of the basis, and unused ones if the rank is below k."""
+        request, chosen = self.request, self.basis.indices
+        if len(request.forced):
+            chosen = np.concatenate([request.forced, chosen[~np.isin(chosen, request.forced)]])
+        if request.k is None or request.rtol is not None or len(chosen) == request.k:
+            return chosen
+        taken, n = np.concatenate([chosen, request.excluded]), self.surveyed.source.shape[1]
+        unused = np.setdiff1d(np.arange(min(n, len(taken) + request.k)), taken)
+        return np.concatenate([chosen, unused[: request.k - len(chosen)]])
+
+    @property
+    def certificate(self) -> Certificate | None:
+        """What the last scan proved, if that was asked for."""
+        if self.scanned is None or not self.request.objective.certify:
+            return None
+        n = self.surveyed.source.shape[1]
+        return certificate_from(self.scanned, self.basis.rank, n, self.surveyed.energy)
+
+    @property
+    def n_candidates(self) -> int:
+        """How many columns the last stage chose from."""
+        n = self.surveyed.source.shape[1]
+        return len(self.pool.indices) if self.pool else n - len(self.rules.excluded)
+
+    def columns(self) -> Array:
+        """Return the columns at `indices`."""
+        if len(self.indices) == self.basis.rank:
+            return self.basis.columns
+        return self.surveyed.source.take(self.indices)
+
+    def exact_scan(self) -> Scan:
+        """Return a scan whose figures are no mere bounds, making one if need be."""
+        if self.scanned and self.scanned.exact:
+            return self.scanned
+        return scan(self.surveyed.source, self.basis, self.rules.without_swaps())
+
+    def warn_of_shortfall(self) -> None:
+        """Warn if rounding noise kept the selection from f, or from a positive `rtol`."""
+        self.request.objective.warn_if_weak(self.certificate)
+        rank, rules = self.basis.rank, self.rules
+        if not self.request.rtol or rank >= rules.limit:
+            return
+        known = self.scanned
+        bound = known.largest_residual if known else rules.threshold(rank, self.basis.R.dtype)
+        if (
+            bound > rules.tolerance
+            and (left := self.exact_scan().largest_residual) > rules.tolerance
+        ):
+            warn_if_missed(self.request.rtol, left / rules.longest)
