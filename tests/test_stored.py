@@ -64,6 +64,13 @@ def test_old_pickles_load_before_the_package_is_imported(contents):
     assert int(count) == len(pickle.loads(contents["fresh"]))
 
 
+def test_the_functions_in_old_task_graphs_are_found():
+    solved = pickle.loads(b"cseqrcs.applications._skeleton\n_solved\n.")
+    within = pickle.loads(b"cseqrcs.core._blocks\nwithin\n.")
+    assert_allclose(solved(np.array([[3.0], [2]]), np.array([[1.0, 1], [0, 2]])), [[2], [1]])
+    assert_array_equal(within(np.array([1, 5, 9]), 4, 3), [1])
+
+
 def test_new_pickles_name_only_public_paths(contents):
     named = set()
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._runtime import Array, Matrix
 from .entries import describe_nonfinite, objects_as_numbers, raise_bad_entry, working_dtype
-from .readers import array_like, held_values, storage_of
+from .readers import NDARRAY, array_like, held_values, storage_of
 from .readers.base import as_matrix
 from .readers.operators import is_operator
 from .sources import ColumnSource, Ledger
@@ -17,8 +17,7 @@ def unwrap(value: Any, name: str) -> Any:
     if type(value) is np.ndarray and value.dtype != object:
         return value
     value = held_values(value, name)
-    storage = storage_of(value)
-    if storage.is_sparse or storage.elsewhere:
+    if (storage := storage_of(value)) is not NDARRAY:
         storage.check(value, name)
         return value
     if is_operator(value):

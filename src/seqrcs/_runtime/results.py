@@ -5,10 +5,17 @@ from typing import Any
 
 from .types import Indices
 
-# Modules that earlier pickles name, under the public package that has their contents now.
+# Modules that earlier pickles name, and where their contents are now. The last two are named in
+# the task graphs of lazy results.
 _FORMER_MODULES = {
-    "seqrcs.core": ("_embeddings", "_leverage"),
-    "seqrcs.applications": ("_cur", "_interpolative", "_lu_result", "_tucker"),
+    "seqrcs.core._embeddings": "seqrcs.core",
+    "seqrcs.core._leverage": "seqrcs.core",
+    "seqrcs.applications._cur": "seqrcs.applications",
+    "seqrcs.applications._interpolative": "seqrcs.applications",
+    "seqrcs.applications._lu_result": "seqrcs.applications",
+    "seqrcs.applications._tucker": "seqrcs.applications",
+    "seqrcs.applications._skeleton": "seqrcs.core._search.fit",
+    "seqrcs.core._blocks": "seqrcs._runtime.blocks",
 }
 
 
@@ -18,8 +25,9 @@ def publish(name: str) -> None:
     for public in package.__all__:
         if isinstance(value := getattr(package, public), type):
             value.__module__ = name
-    for former in _FORMER_MODULES[name]:
-        sys.modules[f"{name}.{former}"] = package
+    for former, present in _FORMER_MODULES.items():
+        if former.startswith(name):
+            sys.modules[former] = sys.modules[present]
 
 
 def read_only(array: Any) -> Any:

@@ -11,12 +11,12 @@ from .base import Axis, Storage
 
 _LABELLED = (pandas, xarray)
 _STORED = (dask, sparse, stores)
-_IN_MEMORY = Storage()
+NDARRAY = Storage()
 
 
 def storage_of(value: Any) -> Storage:
     """Return the way to read an array; anything unknown counts as an ndarray."""
-    return next((reader.STORAGE for reader in _STORED if reader.knows(value)), _IN_MEMORY)
+    return next((reader.STORAGE for reader in _STORED if reader.knows(value)), NDARRAY)
 
 
 def held_values(value: Any, name: str) -> Any:

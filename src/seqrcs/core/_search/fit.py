@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,11 +37,12 @@ def fit(
     basis, scanned = repair(scaled, basis, rules, measure=measure)
     if source.is_lazy:
         lazy = rescale(source.project(adjoint(basis.Q)), surveyed.exponent)
-        coefficients = storage_of(lazy).map_blocks(lazy, partial(_solved, basis.R), basis.rank)
+        R, storage = basis.R, storage_of(lazy)
+        coefficients = storage.map_blocks(lazy, lambda block, _: _solved(block, R), len(R))
     return Outcome(request, surveyed, basis, rules, scanned=scanned), coefficients
 
 
-def _solved(R: Array, coordinates: Array, _: int) -> Array:
+def _solved(coordinates: Array, R: Array) -> Array:
     return scipy.linalg.solve_triangular(R, coordinates) if coordinates.size else coordinates
 
 
