@@ -20,7 +20,7 @@ from oracles import (
     residual,
 )
 from seqrcs import select_columns
-from seqrcs.core import CountSketch, certify, leverage_scores, qrcp, se_qrcs, srrqr
+from seqrcs.core import CountSketch, LessRows, certify, leverage_scores, qrcp, se_qrcs, srrqr
 from strategies import objectives, seeds
 
 LAYOUTS = [np.ascontiguousarray, np.asfortranarray, scipy.sparse.csc_array]
@@ -107,11 +107,11 @@ def test_close_forced_columns_hide_no_other_direction():
 
 
 @pytest.mark.parametrize("count", [2, 3, 4, 6, 9])
-@pytest.mark.parametrize("n", [200, 3000])
+@pytest.mark.parametrize(("n", "embedding"), [(200, None), (3000, None), (3000, LessRows(4))])
 @pytest.mark.parametrize("objective", ["volume", "error"])
-def test_neighbouring_forced_columns_cost_only_their_places(dtype, objective, n, count):
+def test_neighbouring_forced_columns_cost_only_their_places(dtype, objective, n, embedding, count):
     A = np.cos(np.outer(np.linspace(0, 1, 40), np.linspace(1, 15, n))).astype(dtype)
-    options = {"include": range(count), "objective": objective, "rng": 0}
+    options = {"include": range(count), "objective": objective, "embedding": embedding, "rng": 0}
     selection = select_columns(A, 14 + count, **options)
     assert selection.rank == np.linalg.matrix_rank(A[:, selection.independent], rtol=eps(A))
     assert projection_error(A, selection.independent) < eps(A) ** (2 / 3)

@@ -89,8 +89,11 @@ def repair(
     measure: Callable[[Basis, Pool], Scan] | None = None,
 ) -> tuple[Basis, Scan]:
     """Scan and improve until the rules hold; return the selection and its last scan."""
-    order = np.argsort(basis.indices)
-    pool = candidates or Pool(basis.indices[order], basis.columns[:, order])
+    if candidates:
+        pool = candidates.extended(basis.indices, basis.columns)
+    else:
+        order = np.argsort(basis.indices)
+        pool = Pool(basis.indices[order], basis.columns[:, order])
     local_rules = rules.tightened().for_pool()
     for remaining in range(MAX_SCANS, -1, -1):
         found = measure(basis, pool) if measure else scan(source, basis, rules)
