@@ -10,6 +10,7 @@ import scipy.sparse
 
 from ..._runtime import Array, Block, Indices
 from ..._runtime.blocks import flatten, is_dense, multiply, ranges, real_dtype, squared_norms
+from ..._runtime.noise import PIECE
 from . import kernels
 
 _GOLDEN = 0x9E3779B97F4A7C15
@@ -44,6 +45,12 @@ def _signs(seed: int, start: int, stop: int, dtype: Any) -> Array:
     words = _hash(seed, 0, np.arange(start // 64, stop // 64 + 1)).astype("<u8")
     bits = np.unpackbits(words.view(np.uint8))[start % 64 :][: stop - start]
     return (1 - 2 * bits.view(np.int8)).astype(dtype)
+
+
+def _zero_norms(block: Block) -> Array:
+    """Return room for the kernels' running sums of squares; long ones need double precision."""
+    is_long = len(block) > PIECE // 4
+    return np.zeros(block.shape[1], np.float64 if is_long else real_dtype(block.dtype))
 
 
 class Accumulator:
@@ -125,7 +132,7 @@ class SparseOperator(Operator):
             with np.errstate(all="ignore"):  # the norms report non-finite input
                 sketch.buffer("columns")[product.row, product.col] += product.data
             return squared_norms(block)
-        norms = np.zeros(width)
+        norms = _zero_norms(block)
         a, ld, by_row = flatten(block)
         pattern = (starts.astype(np.uint64), buckets.astype(np.uint64), values)
         if by_row:
@@ -216,7 +223,7 @@ class CyclicOperator(SparseOperator):
         d, width = block.shape
         signs = _signs(self.seed, start, start + width, real_dtype(block.dtype))
         signs[skipped] = 0
-        norms = np.zeros(width)
+        norms = _zero_norms(block)
         a, ld, by_row = flatten(block)
         if by_row:  # the prefetcher needs a few pages of each row
             runs = self._runs(start, start + width, 2**14 // block.itemsize)
