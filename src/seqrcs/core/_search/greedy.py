@@ -207,8 +207,20 @@ def pivot_among(
         for i in range(d):
             Qt[rank + count, i] = Z[best, i] * scale
         norms[best], picks[count] = -1, best
+        q = Qt[rank + count]
         for j in range(m):
-            if norms[j] > floor and norms[j] >= rival:  # the others cannot win in this round
+            if norms[j] <= floor or norms[j] < rival:  # it cannot win in this round
+                continue
+            if d > PIECE:
                 norms[j] = _remove(Z, j, Qt, rank + count)
+                continue
+            # The same in one piece, written out because on short rows a call costs as much.
+            z, dot, length = Z[j], Z.dtype.type(0), norms.dtype.type(0)
+            for i in range(d):
+                dot += q[i].conjugate() * z[i]
+            for i in range(d):
+                z[i] -= dot * q[i]
+                length += (z[i] * z[i].conjugate()).real
+            norms[j] = length
         count += 1
     return count
