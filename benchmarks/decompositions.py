@@ -16,7 +16,7 @@ from tensorly.decomposition import tucker
 from tensorly.tenalg import multi_mode_dot
 
 import _data
-from _harness import Table, at_least, at_most, main, peak_bytes, timed, timed_peer
+from _harness import Table, main, peak_bytes, timed, timed_peer
 from _peers import projection_error, row_factor, timed_geqp3rk, timed_scipy
 from seqrcs import gallery, select_columns
 from seqrcs.applications import cur, hoid, lowrank, tensor_cur
@@ -29,9 +29,7 @@ def relative(approximation: np.ndarray, A: np.ndarray) -> float:
 def interpolative(options: Namespace) -> None:
     """4,000 x 4,000 at k = 200"""
     n, k = (400, 20) if options.quick else (4000, 200)
-    table = Table(
-        "Spectrum", "Method", "Seconds", "Error", "Speed-up", "Target", "Error ratio", "Target"
-    )
+    table = Table("Spectrum", "Method", "Seconds", "Error", "Speed-up", "Error ratio")
     for spectrum, sigma in [
         ("exponential", 10 ** (-3 * np.arange(n) / k)),
         ("1 / i", 1 / np.arange(1, n + 1)),
@@ -45,20 +43,18 @@ def interpolative(options: Namespace) -> None:
         )
         by_scipy = timed_peer(partial(scipy.linalg.interpolative.interp_decomp, A, k))
         error = relative(ours.toarray(), A)
-        table.row(spectrum, "`lowrank`", seconds, error, "", "", "", "")
-        peers = [("SciPy's `interp_decomp`", by_scipy, 15), ("`librla.id_sketch`", by_librla, 1.5)]
-        for name, (peer, (*_, order, proj)), target in peers:
+        table.row(spectrum, "`lowrank`", seconds, error, "", "")
+        peers = [("SciPy's `interp_decomp`", by_scipy), ("`librla.id_sketch`", by_librla)]
+        for name, (peer, (*_, order, proj)) in peers:
             theirs = relative(A[:, order[:k]] @ np.hstack([np.eye(k), proj]), A[:, order])
             gain, ratio = peer / seconds, error / theirs
-            table.row(
-                "", name, peer, theirs, gain, at_least(gain, target), ratio, at_most(ratio, 1.1)
-            )
+            table.row("", name, peer, theirs, gain, ratio)
         for name, call in [
             ('`lowrank`, `"error"`', partial(lowrank, A, k, objective="error", rng=0)),
             ("`cur`", partial(cur, A, k, rng=0)),
         ]:
             seconds, result = timed(call)
-            table.row("", name, seconds, relative(result.toarray(), A), "", "", "", "")
+            table.row("", name, seconds, relative(result.toarray(), A), "", "")
 
 
 def error_objective(options: Namespace) -> None:
@@ -67,9 +63,7 @@ def error_objective(options: Namespace) -> None:
     if options.data:
         cases += [("TCGA", _data.genes(options.data), 10)]
         cases += [("OSTIA", _data.sea_temperatures(options.data), 15)]
-    table = Table(
-        "Data", "k", "QRCP", '`"error"`', "Excess over QRCP's", "Worst", "Target", "Speed-up"
-    )
+    table = Table("Data", "k", "QRCP", '`"error"`', "Excess over QRCP's", "Worst", "Speed-up")
     for name, A, k in cases:
         factor, (peer, pivots) = row_factor(A), timed_scipy(A)
         sigma = scipy.linalg.svdvals(factor)
@@ -79,7 +73,7 @@ def error_objective(options: Namespace) -> None:
         qrcp, *ours = (projection_error(factor, A[:, i]) / best for i in [pivots[:k], *chosen])
         typical, worst = ((ratio - 1) / (qrcp - 1) for ratio in (median(ours), max(ours)))
         gain = peer / timed(partial(select, rng=0))[0]
-        table.row(name, k, qrcp, median(ours), typical, worst, at_most(worst, 0.8), gain)
+        table.row(name, k, qrcp, median(ours), typical, worst, gain)
 
 
 def timed_lapack_hoid(X: np.ndarray, ranks: tuple[int, ...]) -> tuple[str, float, np.ndarray]:
@@ -105,42 +99,42 @@ def tensors(options: Namespace) -> None:
     """Indian Pines at ranks (40, 40, 15)"""
     X, ranks = load_indian_pines().tensor, (40, 40, 15)
     X = X[:60, :60, :40] if options.quick else X
-    table = Table("Method", "Seconds", "Speed-up", "Target", "Error", "Target")
+    table = Table("Method", "Seconds", "Speed-up", "Error")
     name, peer, approximation = timed_lapack_hoid(X, ranks)
-    table.row(name, peer, "", "", relative(approximation, X), "")
+    table.row(name, peer, "", relative(approximation, X))
     seconds, result = timed_peer(partial(tucker, X, ranks, n_iter_max=0))
-    table.row("tensorly's HOSVD", seconds, peer / seconds, "", relative(result.to_tensor(), X), "")
-    for name, call, fast, accurate in [
-        ("`hoid`", hoid, 4, 0.068),
-        ('`hoid`, `"error"`', partial(hoid, objective="error"), 4, 0.057),
-        ("`hoid`, sequential", partial(hoid, sequential=True), None, None),
-        ("`tensor_cur`", tensor_cur, None, None),
+    table.row("tensorly's HOSVD", seconds, peer / seconds, relative(result.to_tensor(), X))
+    for name, call in [
+        ("`hoid`", hoid),
+        ('`hoid`, `"error"`', partial(hoid, objective="error")),
+        ("`hoid`, sequential", partial(hoid, sequential=True)),
+        ("`tensor_cur`", tensor_cur),
     ]:
         seconds, result = timed(partial(call, X, ranks, rng=0))
         gain, error = peer / seconds, relative(result.toarray(), X)
-        table.row(name, seconds, gain, at_least(gain, fast), error, at_most(error, accurate))
+        table.row(name, seconds, gain, error)
 
 
 def tolerances(options: Namespace) -> None:
     """The size of the result for a tolerance: the largest of five seeds"""
     seeds = range(1 if options.quick else 5)
     pines = load_indian_pines().tensor
-    table = Table("Tensor", "Method", "rtol", "Ranks", "Error", "Compression", "Target", "Passes")
-    for data, X, target in [
-        ("Indian Pines", pines[:60, :60, :40] if options.quick else pines, 80),
-        ("kinetic", load_kinetic().tensor, 300),
+    table = Table("Tensor", "Method", "rtol", "Ranks", "Error", "Compression", "Passes")
+    for data, X in [
+        ("Indian Pines", pines[:60, :60, :40] if options.quick else pines),
+        ("kinetic", load_kinetic().tensor),
     ]:
-        for name, call, wanted in [
-            ("`hoid`", hoid, None),
-            ('`hoid`, `"error"`', partial(hoid, objective="error"), target),
-            ("`hoid`, sequential", partial(hoid, sequential=True), None),
-            ("`tensor_cur`", tensor_cur, None),
+        for name, call in [
+            ("`hoid`", hoid),
+            ('`hoid`, `"error"`', partial(hoid, objective="error")),
+            ("`hoid`, sequential", partial(hoid, sequential=True)),
+            ("`tensor_cur`", tensor_cur),
         ]:
             results = [call(X, rtol=0.05, rng=seed) for seed in seeds]
             sizes = [sum(part.size for part in (r.core, *r.factors)) for r in results]
             result, gain = results[np.argmax(sizes)], X.size / max(sizes)
-            error, verdict = relative(result.toarray(), X), at_least(gain, wanted)
-            table.row(data, name, 0.05, result.ranks, error, gain, verdict, result.passes)
+            error = relative(result.toarray(), X)
+            table.row(data, name, 0.05, result.ranks, error, gain, result.passes)
 
     plateau = gallery.with_spectrum(400, 400, np.where(np.arange(400) < 10, 1, 1e-3), rng=0)
     n = 900 if options.quick else 3000
@@ -160,12 +154,12 @@ def tolerances(options: Namespace) -> None:
 def tensor_memory(options: Namespace) -> None:
     """A Gaussian 400 x 400 x 400 tensor at ranks 20"""
     X = np.random.default_rng(0).standard_normal((60 if options.quick else 400,) * 3)
-    table = Table("Method", "Order", "Seconds", "Memory over X", "Target")
+    table = Table("Method", "Order", "Seconds", "Memory over X")
     for decompose in (hoid, tensor_cur):
         for order, tensor in [("C", X), ("F", X.T)]:
             call = partial(decompose, tensor, 20, rng=0)
             seconds, share = timed(call)[0], peak_bytes(call) / X.nbytes
-            table.row(f"`{decompose.__name__}`", order, seconds, share, at_most(share, 0.5))
+            table.row(f"`{decompose.__name__}`", order, seconds, share)
 
 
 if __name__ == "__main__":

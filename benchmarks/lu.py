@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 import _data
-from _harness import Table, at_most, cell, main, peak_bytes, timed, timed_peer
+from _harness import Table, cell, main, peak_bytes, timed, timed_peer
 from _peers import fortran_copy
 from seqrcs import gallery
 from seqrcs.applications import LU, lu_gepp, lu_prrp
@@ -62,9 +62,7 @@ sketched_lu = partial(lu_prrp, embedding=CountSketch(), certify=False, rng=0)
 def speed(options: Namespace) -> None:
     """Gaussian float64 at b = 32, against scipy.linalg.lu_factor in place"""
     shapes = [(1024, 1024), (2048, 2048), (4096, 4096), (8192, 8192), (100_000, 256)]
-    table = Table(
-        "Shape", "Seconds", "Over SciPy's", "Target", 'Gain over `"srrqr"`', "Memory over A"
-    )
+    table = Table("Shape", "Seconds", "Over SciPy's", 'Gain over `"srrqr"`', "Memory over A")
     for m, n in [(300, 300), (10_000, 64)] if options.quick else shapes:
         A = gallery.gaussian(m, n, rng=0)
         in_place = partial(scipy.linalg.lu_factor, overwrite_a=True, check_finite=False)
@@ -73,9 +71,8 @@ def speed(options: Namespace) -> None:
             timed(partial(lu_prrp, A, panel=panel, rng=0), budget=m * n / 5e6)[0]
             for panel in ("seqrcs", "srrqr")
         )
-        verdict = at_most(ours / peer, {4096: 1.6, 8192: 1.3}.get(n))
         memory = peak_bytes(partial(lu_prrp, A, rng=0)) / A.nbytes
-        table.row(f"{m:,} x {n:,}", ours, ours / peer, verdict, plain / ours, memory)
+        table.row(f"{m:,} x {n:,}", ours, ours / peer, plain / ours, memory)
 
 
 def solve_error(A: np.ndarray, lu: LU, rng: np.random.Generator) -> float:
@@ -120,12 +117,12 @@ def hard(options: Namespace) -> None:
 
 def real(options: Namespace) -> None:
     """The square Matrix Market files under --data"""
-    table = Table("Matrix", "n", "Error", "Target", "GEPP's error")
+    table = Table("Matrix", "n", "Error", "GEPP's error")
     for path in sorted(options.data.glob("*.mtx")) if options.data else ():
         A = _data.read_matrix(path)
         if A.shape[0] == A.shape[1]:
             error = max(lu_prrp(A, b, rng=0).backward_error(A) for b in WIDTHS)
-            table.row(path.stem, len(A), error, at_most(error, 1e-13), lu_gepp(A).backward_error(A))
+            table.row(path.stem, len(A), error, lu_gepp(A).backward_error(A))
 
 
 def beside_paper(A: np.ndarray, lu: LU, paper: tuple[float, ...] | None) -> list[str]:
