@@ -132,8 +132,15 @@ def _factor(source: ColumnSource, request: Request, rng: np.random.Generator) ->
     R11 = rescale(R11, -outcome.surveyed.exponent)
     perm, vacated = pivots_first(outcome.indices, n)
     R = _permuted(source.project(adjoint(Q)), R11, perm, vacated)
-    figures = outcome.basis.rank, outcome.certificate, outcome.n_candidates, source.ledger.passes
-    return PivotedQR(Q, R, read_only(perm), *figures)
+    return PivotedQR(
+        Q=Q,
+        R=R,
+        perm=read_only(perm),
+        rank=outcome.basis.rank,
+        certificate=outcome.certificate,
+        n_candidates=outcome.n_candidates,
+        passes=source.ledger.passes,
+    )
 
 
 def pivots_first(pivots: Indices, n: int) -> tuple[Indices, Indices]:

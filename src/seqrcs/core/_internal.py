@@ -15,6 +15,7 @@ from ._search.objectives import (
     no_worse_than_default,
 )
 from ._search.oversampling import add_columns
+from ._search.repair import basis_of
 from ._search.request import Objective, Outcome, Request
 from ._sketch.embeddings import OSNAP, Embedding, Gaussian, check_embedding, draw
 from ._sketch.operators import SparseOperator

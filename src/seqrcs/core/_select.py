@@ -91,12 +91,13 @@ def select_columns(
     )
     outcome = choose(source, request, check_rng(rng))
     outcome.warn_of_shortfall()
+    indices = read_only(outcome.indices)
     return Selection(
-        indices=read_only(outcome.indices),
+        indices=indices,
         rank=outcome.basis.rank,
         certificate=outcome.certificate,
         n_candidates=outcome.n_candidates,
-        labels=labels_at(axis, outcome.indices),
+        labels=labels_at(axis, indices),
         passes=source.ledger.passes,
         _independent=read_only(outcome.basis.indices),
     )

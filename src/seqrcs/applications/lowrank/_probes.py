@@ -63,12 +63,19 @@ class Probed:
 
     def part(self, positions: Indices) -> "Probed":
         """Keep some columns. What that adds to the residuals is known exactly."""
-        basis = Basis(self.indices[positions], self.basis.columns[:, positions])
+        basis = self.basis.part(positions)
         rotation = multiply(adjoint(basis.Q), self.basis.Q)
         coordinates = rotation @ self.coordinates
         added = squared_norms(self.coordinates - adjoint(rotation) @ coordinates)
-        figures = coordinates, self.residuals + added, self.bounds + added
-        return Probed(basis.indices, self.columns[:, positions], basis, *figures, self.n_probes)
+        return Probed(
+            indices=basis.indices,
+            columns=self.columns[:, positions],
+            basis=basis,
+            coordinates=coordinates,
+            residuals=self.residuals + added,
+            bounds=self.bounds + added,
+            n_probes=self.n_probes,
+        )
 
 
 class Prober:

@@ -11,7 +11,17 @@ from ..._inputs.sources import ColumnSource, DenseSource, DerivedSource
 from ..._runtime import Array, Indices, warn_if_missed
 from ..._runtime.blocks import adjoint, within
 from ..._runtime.noise import noise_floor
-from ...core._internal import Basis, Certificate, Outcome, Request, Survey, choose, fit, survey
+from ...core._internal import (
+    Basis,
+    Certificate,
+    Outcome,
+    Request,
+    Survey,
+    basis_of,
+    choose,
+    fit,
+    survey,
+)
 from .._accuracy.leading import longest_residuals, nested_order
 from .._accuracy.tolerance import Ranks, Search, Trial
 from ._range_sketch import RangeSketch, poor_score
@@ -52,7 +62,7 @@ def find_skeleton(
     if sketch.pays(source.shape, request):
         surveyed = survey(source)
         if sketched := sketch.choose(surveyed.source, request, rng):
-            basis = Basis(sketched.basis.indices, surveyed.source.take(sketched.basis.indices))
+            basis = basis_of(surveyed.source, sketched.basis.indices)
             return _fitted(source, surveyed, basis, request, sketched)
     outcome = choose(source, request, rng)
     return _fitted(source, outcome.surveyed, outcome.basis, request)
@@ -78,8 +88,7 @@ def smallest_skeleton(
         return Trial(found, (rank,), math.hypot(found.worst, noise), lambda: errors[:rank])
 
     def attempt(ranks: Ranks) -> Trial[Skeleton]:
-        leading = order[: ranks[0]]
-        start = Basis(basis.indices[leading], basis.columns[:, leading])
+        start = basis.part(order[: ranks[0]])
         return trial(_fitted(source, surveyed, start, replace(request, k=ranks[0], rtol=0.0)))
 
     # Saving a column or two does not repay a pass.
@@ -140,10 +149,7 @@ def interpolating(coefficients: Any, indices: Indices) -> Any:
 
 def actual_columns(source: ColumnSource, skeleton: Skeleton) -> Any:
     """Return the chosen columns as the caller has them: unscaled, and sparse if A is."""
-    if (
-        source.is_sparse
-        or skeleton.surveyed.exponent
-        or len(skeleton.indices) > skeleton.basis.rank
-    ):
-        return source.take_as_stored(skeleton.indices)
+    indices = skeleton.indices
+    if source.is_sparse or skeleton.surveyed.exponent or len(indices) > skeleton.basis.rank:
+        return source.take_as_stored(indices)
     return skeleton.basis.columns

@@ -20,6 +20,7 @@ from ..._runtime import (
     warn,
 )
 from ..._runtime.blocks import ranges
+from ..._runtime.noise import eps
 from ...core._internal import Direct, Embedding, Request, Volume, check_embedding
 from ._blocked import eliminate
 from ._growth import ACCURATE, TIGHT_F, Magnitudes, measure_growth
@@ -98,7 +99,7 @@ def lu_prrp(
         perm, b = _factor_by_halving(packed, array, growth.columns, request, generator)
         growth, method = measure_growth(packed, perm, array, sizes), "halving"
         if growth.error > 2 * ACCURATE:
-            error = growth.error * float(np.finfo(packed.dtype).eps)
+            error = growth.error * eps(packed.dtype)
             warn(f"growth leaves a backward error of about {error:.1e}, even by halving; use QR")
     refines = sketches and growth.harms_solves and packed.shape[0] == packed.shape[1]
     kept = array.astype(packed.dtype) if refines else None

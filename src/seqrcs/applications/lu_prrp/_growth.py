@@ -10,6 +10,7 @@ from ..._inputs.arrays import dense
 from ..._runtime import NO_INDICES, Array, Indices, one_threaded_level, parallel_map
 from ..._runtime.blas import solve_triangular_in_place
 from ..._runtime.blocks import ranges, real_dtype, rescale
+from ..._runtime.noise import eps
 from ._figures import largest, lower_rows, upper_columns, upper_tiles
 
 ACCURATE = 45
@@ -105,7 +106,7 @@ def _measure(packed: Array, perm: Indices, A: Any, sizes: Magnitudes) -> Growth:
         return Growth(harms_solves)
     # A column's error is in proportion to its norm in U, which extends the sample to all of them.
     error = _error_of_columns(packed, perm, A, top, exponent) / _norm(norms[top])
-    error *= _norm(norms) / size / float(np.finfo(packed.dtype).eps)
+    error *= _norm(norms) / size / eps(packed.dtype)
     # Small integers can factor exactly at any growth, but a solve still rounds U's entries.
     in_solves = amplified / norm_inf if amplified > len(perm) * norm_inf else 0
     return Growth(harms_solves, largest([error, in_solves]), columns)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.linalg
 
-from ..._runtime import Array, read_only
+from ..._runtime import Array, Indices, read_only
 from ..._runtime.blocks import abs2, rescale
 from ._projection import Projection, TensorProblem, pivot_rows
 from ._tucker import FiberTucker, multi_mode_product
@@ -15,9 +15,7 @@ def least_squares_form(problem: TensorProblem, found: Projection) -> FiberTucker
     """Return the projection itself, with the fibres as factors."""
     core, factors = _in_fibre_coordinates(found)
     stable = (rescale(found.core, -found.exponent), found.bases)
-    return FiberTucker(
-        core, factors, found.fibers, None, found.error, found.certificates, 0, stable
-    )
+    return _result(found, core, factors, indices=None, error=found.error, stable=stable)
 
 
 def _in_fibre_coordinates(found: Projection) -> tuple[Array, list[Array]]:
@@ -59,6 +57,25 @@ def interpolating_form(problem: TensorProblem, found: Projection) -> FiberTucker
     gap = found.core - multi_mode_product(rescale(core, found.exponent), inverses)
     error = math.sqrt(found.error**2 + abs2(gap).sum(dtype=np.float64) / (found.energy or 1))
     kept = [read_only(rows) for rows in indices]
+    return _result(found, core, factors, indices=kept, error=error, stable=(core, factors))
+
+
+def _result(
+    found: Projection,
+    core: Array,
+    factors: list[Array],
+    *,
+    indices: list[Indices] | None,
+    error: float,
+    stable: tuple[Array, list[Array]],
+) -> FiberTucker:
     return FiberTucker(
-        core, factors, found.fibers, kept, error, found.certificates, 0, (core, factors)
+        core=core,
+        factors=factors,
+        fibers=found.fibers,
+        indices=indices,
+        error=error,
+        certificates=[subspace.certificate for subspace in found.subspaces],
+        passes=0,  # known only once all trials are made
+        _stable=stable,
     )

@@ -14,7 +14,6 @@ from ..._runtime import Array, Indices, read_only, require_memory
 from ..._runtime.blocks import abs2, adjoint, rescale
 from ..._runtime.noise import cancellation_limit, eps, reprojection_limit
 from ...core._internal import (
-    Certificate,
     Objective,
     Request,
     Survey,
@@ -41,11 +40,6 @@ class Projection:
     exponent: int
     energy: float  # the squared norm of X, on the core's scale
     error: float
-
-    @property
-    def certificates(self) -> list[Certificate | None]:
-        """Those of each mode's fibres."""
-        return [subspace.certificate for subspace in self.subspaces]
 
     def leading_errors(self, objective: Objective) -> Array:
         """Return the exact error of keeping the best i + 1, j + 1, ... of the factors' columns."""

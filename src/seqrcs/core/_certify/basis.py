@@ -114,6 +114,10 @@ class Basis:
         with np.errstate(over="ignore"):
             self.omega2 = abs2(self.inverse).sum(axis=1)
 
+    def part(self, positions: Indices | slice) -> "Basis":
+        """Factor some of the columns afresh."""
+        return Basis(self.indices[positions], self.columns[:, positions])
+
     def renumbered(self, indices: Indices) -> "Basis":
         """Return the same factors under other column numbers."""
         other = copy.copy(self)

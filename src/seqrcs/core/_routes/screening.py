@@ -11,6 +11,7 @@ import numpy as np
 from ..._inputs.sources import DenseSource
 from ..._runtime import Array
 from ..._runtime.blocks import adjoint, squared_norms
+from ..._runtime.noise import eps
 from .._certify.basis import Basis
 from .._certify.rules import Rules
 from .._certify.scan import Scan, scan
@@ -26,7 +27,7 @@ def screened_scan(surveyed: Survey, rules: Rules, basis: Basis, pool: Pool) -> S
     source = surveyed.source
     d, n = source.shape
     bounds = np.sqrt(basis.omega2, dtype=np.float64) * surveyed.cap
-    bounds *= 1 + (d + 8) * float(np.finfo(source.dtype).eps)  # the norms are rounded too
+    bounds *= 1 + (d + 8) * eps(source.dtype)  # the norms are rounded too
     unsettled = np.flatnonzero(bounds > rules.cutoff)
     # Below full rank the residuals are needed for any row, so all rows must be settled.
     is_worthwhile = len(unsettled) <= (0.8 * d if basis.rank == d else 0)
@@ -43,7 +44,7 @@ def screened_scan(surveyed: Survey, rules: Rules, basis: Basis, pool: Pool) -> S
         found = scan(source, basis, rules, rows=unsettled)
     elif basis.rank < d:
         outside = max(surveyed.energy - _energy(pool.columns), 0)
-        outside += (d + 8) * float(np.finfo(source.dtype).eps) * surveyed.energy
+        outside += (d + 8) * eps(source.dtype) * surveyed.energy
         energy = own.residual_energy + outside
         # A bound far above the residual that the sketch shows would mislead, true though it is.
         sketch = surveyed.sketch

@@ -91,7 +91,7 @@ def _minimise(candidates: Block, target: Block, rival: Basis, rules: Rules) -> B
     def measured(basis: Basis) -> tuple[float, Basis]:
         return float(Scorer(basis, 0)(target).gamma2.sum(dtype=np.float64)), basis
 
-    forced = Basis(rival.indices[: rules.n_forced], rival.columns[:, : rules.n_forced])
+    forced = rival.part(slice(rules.n_forced))
     search = _Search(candidates, target, forced, rules)
     search.fill()
     error, best = min(measured(rival), measured(search.basis()), key=lambda pair: pair[0])

@@ -42,7 +42,7 @@ class Volume(Objective):
                 basis, found = repair(surveyed.source, basis, rules, pool, measure)
             if (position := _redundant_forced(basis, rules)) is None:
                 return proposal.settled(found, basis=basis, rules=rules)
-            basis = Basis(np.delete(basis.indices, position), np.delete(basis.columns, position, 1))
+            basis = basis.part(np.delete(np.arange(basis.rank), position))
             limit = proposal.request.limit(surveyed.source.shape, rules.n_forced - 1)
             rules = replace(rules, n_forced=rules.n_forced - 1, limit=limit)
 

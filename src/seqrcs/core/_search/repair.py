@@ -62,7 +62,7 @@ def grow(source: ColumnSource, basis: Basis, rules: Rules) -> Basis:
         first = grown.first_noise(basis.rank, rules.ceiling(grown.rank, source.dtype))
         if first is None:
             return grown
-        basis = Basis(chosen[:first], grown.columns[:, :first])
+        basis = grown.part(slice(first))
         noise = np.append(_noise_columns(source, basis, rules), chosen[first])
         rules = replace(rules, excluded=np.union1d(rules.excluded, noise))
 

@@ -141,9 +141,10 @@ class Outcome(Proposal):
 
     def columns(self) -> Array:
         """Return the columns at `indices`."""
-        if len(self.indices) == self.basis.rank:
+        indices = self.indices
+        if len(indices) == self.basis.rank:
             return self.basis.columns
-        return self.surveyed.source.take(self.indices)
+        return self.surveyed.source.take(indices)
 
     def exact_scan(self) -> Scan:
         """Return a scan whose figures are no mere bounds, making one if need be."""
