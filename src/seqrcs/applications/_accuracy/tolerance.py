@@ -19,6 +19,7 @@ Ranks: TypeAlias = tuple[int, ...]
 
 _REFINEMENTS = 8  # the most decompositions that follow the generous one
 _WORTHWHILE = 1.1  # a smaller saving in size does not repay another decomposition
+_NEAR = 1.5  # a factor, in the error and in the size
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,4 +118,8 @@ class Search(Generic[R]):
             )
             for s in missed:
                 is_open &= (sizes < s) | (sizes > s * _WORTHWHILE)
+        if not is_open.any():
+            # A fresh selection can beat any part of a larger one, so a near miss is worth a try
+            # where the next ranks are much larger.
+            is_open = (expected <= _NEAR * self.rtol) & (sizes > last) & (_NEAR * sizes < size)
         return tuple(ranks[is_open.argmax()].tolist()) if is_open.any() else None
