@@ -37,13 +37,30 @@ _LAYOUTS = {
 
 _THRESHOLDS = {
     "_inputs.sources.base._SERIAL_ENTRIES": 1,
+    "_runtime.narrow._KERNEL_ENTRIES": 1,
+    "core._certify.qr._GRAM_ENTRIES": 0,
+    "core._certify.qr._THREADED_WORK": 1,
     "core._certify.scan._SCREEN_ENTRIES": 0,
+    "core._certify.scores._KERNEL_ENTRIES": 1,
     "core._routes.screening.SCREEN_ENTRIES": 0,
     "core._search.greedy._ROUND_COST": 0,
     "core._search.least_error._DENSE_ENTRIES": 0,
     "core._search.oversampling._POOL": 4,
+    "core._search.projection._BLOCK": 4,
+    "core._search.reflection._NARROWEST_BLOCK": 4,
+    "core._search.reflection._LAPACK_WORK": 200,
     "core._sketch.cost_model._BREAK_EVEN_WORK": 0,
+    "core._sketch.cost_model._FEW_PIVOTS": 1,
+    "core._sketch.cost_model._SMALL_WORK": 0,
 }
+
+
+def as_if_large():
+    """Let small input take the paths of large input."""
+    stack = ExitStack()
+    for name, value in _THRESHOLDS.items():
+        stack.enter_context(mock.patch(f"seqrcs.{name}", value))
+    return stack
 
 
 @dataclass(frozen=True)
@@ -61,9 +78,7 @@ class Case:
 
     def run(self, function, *arguments, **options):
         """Call the library; with `as_if_large`, on the paths that only large input takes."""
-        with ExitStack() as stack:
-            for name, value in _THRESHOLDS.items() if self.as_if_large else ():
-                stack.enter_context(mock.patch(f"seqrcs.{name}", value))
+        with as_if_large() if self.as_if_large else ExitStack():
             return function(self.given, *arguments, **options)
 
 
@@ -85,6 +100,11 @@ def build(kind, d, n, dtype, seed):
             return (A * np.exp(rng.uniform(0, 5) * rng.standard_normal(n) - 5)).astype(dtype)
         case "uneven rows":
             return (A * np.exp(-rng.uniform(0, 20) * rng.random((d, 1)))).astype(dtype)
+        case "heavy rows":
+            weights = np.where(
+                rng.permutation(d) < rank, 1, np.finfo(dtype).eps ** rng.uniform(0.2, 0.9)
+            )
+            return (A * weights[:, None]).astype(dtype)
         case "smooth":
             return (1 / (1 + np.add.outer(np.arange(d), np.linspace(0, 9, n)))).astype(dtype)
         case "decays":
@@ -106,12 +126,13 @@ def build(kind, d, n, dtype, seed):
 _KINDS = [
     "Gaussian", "low rank", "graded", "repeated", "small integers", "thin",
     "uneven columns", "uneven rows", "smooth", "Kahan", "decays", "Gaussian kernel", "plateaus",
-    "close columns",
+    "close columns", "heavy rows",
 ]  # fmt: skip
 _WIDE = st.tuples(st.integers(1, 18), st.integers(100, 1500))
 _SMALL = st.tuples(st.integers(1, 30), st.integers(1, 30))
 matrix_shapes = _SMALL | _WIDE
 long_shapes = st.tuples(st.integers(1000, 20_000), st.integers(1, 8))
+tall_shapes = st.tuples(st.integers(150, 2500), st.integers(2, 24))
 tensor_shapes = st.lists(st.integers(1, 9), min_size=1, max_size=4).map(tuple)
 
 

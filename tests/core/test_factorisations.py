@@ -108,7 +108,7 @@ def test_srrqr_bounds_the_interpolation_coefficients(dtype, k):
 @pytest.mark.parametrize("field", [np.float64, np.complex128])
 def test_updated_factors_match_a_refactorisation(field, k):
     A, chosen = random((9, 40), field), np.arange(k)
-    tableau = Tableau(A, Basis(chosen, A[:, chosen]))
+    tableau = Tableau.of(A, Basis(chosen, A[:, chosen]))
     for _ in range(6):
         i, j, gain = tableau.best_swap(chosen, 0)
         before = log_volume(A[:, chosen])

@@ -30,12 +30,13 @@ from strategies import (
     matrix_shapes,
     objectives,
     seeds,
+    tall_shapes,
     targets,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:could not reach rtol")
 
-shapes = matrix_shapes | long_shapes
+shapes = matrix_shapes | long_shapes | tall_shapes
 
 
 def select(case, function, **options):

@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_blas
+from scipy.linalg import cython_blas, get_lapack_funcs
 
 from .blocks import unit_stride_axis
 from .types import Array
@@ -30,6 +30,12 @@ def _routine(name: str, type_char: str) -> Any:
     prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * signature.count(b"*"))
     integer = ctypes.c_int if b" int *" in signature else ctypes.c_int64
     return prototype(_capsule_pointer(capsule, signature)), integer
+
+
+@cache
+def lapack(name: str, dtype: np.dtype[Any]) -> Any:
+    """Return SciPy's wrapper of a LAPACK routine for the given type."""
+    return get_lapack_funcs(name, dtype=dtype)
 
 
 @cache
@@ -80,12 +86,21 @@ def subtract_product(C: Array, A: Array, B: Array) -> None:
 
 def solve_triangular_in_place(T: Array, B: Array, *, lower: bool, unit: bool = False) -> None:
     """Overwrite B with ``inv(T) @ B``, reading one triangle of T."""
+    _triangular("trsm", T, B, lower, unit)
+
+
+def multiply_triangular_in_place(T: Array, B: Array) -> None:
+    """Overwrite B with ``T @ B``, for an upper triangular T."""
+    _triangular("trmm", T, B, False, False)
+
+
+def _triangular(name: str, T: Array, B: Array, lower: bool, unit: bool) -> None:
     if B.size == 0:
         return
     (flip_b, ldb), (flip_t, ldt) = _layout(B), _layout(T)
     char = B.dtype.char
     _call(
-        "trsm", char, b"R" if flip_b else b"L", b"L" if lower != flip_t else b"U",
+        name, char, b"R" if flip_b else b"L", b"L" if lower != flip_t else b"U",
         b"N" if flip_b == flip_t else b"T", b"U" if unit else b"N",
         *(B.T if flip_b else B).shape, _constant(1, char), T, ldt, B, ldb,
     )  # fmt: skip

@@ -70,6 +70,10 @@ def flatten(block: Array) -> tuple[Array, int, bool]:
     count, length = lines.shape
     leading = lines.strides[0] // block.itemsize if count > 1 else length
     extent = (count - 1) * leading + length
+    if lines.flags.c_contiguous:  # as_strided takes longer than a small kernel
+        vector = lines.reshape(-1)
+        vector.flags.writeable = False
+        return vector, leading, by_row
     return as_strided(lines, (extent,), (block.itemsize,), writeable=False), leading, by_row
 
 
@@ -164,7 +168,9 @@ def residual_norms(
     """
     out = np.empty(len(indices), real_dtype(Q.dtype))
     Qh = adjoint(Q)
-    for part in ranges(len(indices), chunk_width(len(Q))):
+    # Long columns come few at a time, so that the copies stay small beside the block or Q.
+    width = max(block.shape[1] // 32, Q.shape[1], 2**16 // max(len(Q), 1), 1)
+    for part in ranges(len(indices), min(chunk_width(len(Q)), width)):
         columns = gather(block, indices[part])
         own = multiply(Qh, columns) if coordinates is None else gather(coordinates, indices[part])
         norms = squared_norms(deflate(columns, Q, own))
@@ -186,7 +192,9 @@ def project_out(columns: Array, Q: Array) -> Array:
 
 def deflate(columns: Array, Q: Array, coordinates: Array) -> Array:
     """Subtract ``Q @ coordinates`` from `columns` in place, in their own memory order."""
-    columns -= Q @ coordinates if columns.flags.c_contiguous else (coordinates.T @ Q.T).T
+    by_row = columns.flags.c_contiguous
+    for rows in ranges(len(Q), max(2**16 // max(columns.shape[1], 1), PIECE)):
+        columns[rows] -= Q[rows] @ coordinates if by_row else (coordinates.T @ Q[rows].T).T
     return columns
 
 

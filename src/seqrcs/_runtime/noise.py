@@ -49,9 +49,12 @@ def singular_value_floor(count: int, longest_sum: int, dtype: Any) -> float:
     return found if eps(dtype) == eps(np.float64) else found + noise_floor(count, dtype)
 
 
-def cancellation_limit(dtype: Any) -> float:
-    """Return the share of a sum of squares below which a difference lacks half its digits."""
-    return SUM_ERROR / 2 * math.sqrt(eps(dtype))
+def cancellation_limit(dtype: Any, rows: int = PIECE) -> float:
+    """Return the share of a sum of squares below which a difference lacks half its digits.
+
+    A sum of fewer rows than a piece loses less.
+    """
+    return SUM_ERROR * min(max(rows / PIECE, 1 / 8), 1) / 2 * math.sqrt(eps(dtype))
 
 
 def reprojection_limit(dtype: Any) -> float:

@@ -108,6 +108,13 @@ def worker_count() -> int:
     return 1 if _local.stop is not None else max(_local.workers, 1)
 
 
+def shares(length: int, narrowest: int, widest: int) -> list[slice]:
+    """Cut a range into equal parts, as many for each thread unless they would be too narrow."""
+    threads = worker_count()
+    count = min(-(-length // (widest * threads)) * threads, -(-length // narrowest))
+    return [slice(length * part // count, length * (part + 1) // count) for part in range(count)]
+
+
 def stop_requested() -> bool:
     """Tell a long task that another task of its map has failed, or that the user interrupted."""
     return _local.stop is not None and _local.stop.is_set()

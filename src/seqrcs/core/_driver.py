@@ -3,12 +3,16 @@
 import numpy as np
 
 from .._inputs.sources import ColumnSource
-from ._routes import route_for
+from ._routes import early_proposal, is_tall, route_for
+from ._routes.tall import on_reduction
 from ._search.request import Outcome, Request
 
 
 def choose(source: ColumnSource, request: Request, rng: np.random.Generator) -> Outcome:
     """Select columns. It never warns, as callers may go on to try another request."""
-    route = route_for(source, request, rng)
-    proposal = route.propose(source, request)
+    proposal = early_proposal(source, request, rng)
+    if proposal is None:
+        if is_tall(source, request):
+            return on_reduction(source, lambda factor: choose(factor, request, rng))
+        proposal = route_for(source, request, rng).propose(source, request)
     return request.objective.finish(proposal, rng)

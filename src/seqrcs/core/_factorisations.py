@@ -11,7 +11,7 @@ from .._inputs.sources import ColumnSource
 from .._runtime import Array, Indices, Matrix, Seed, one_threaded_level, read_only, require_memory
 from .._runtime.blocks import adjoint, count_leading, project_out, rescale
 from .._runtime.noise import eps, noise_floor
-from ._certify.basis import householder_qr
+from ._certify.qr import householder_qr
 from ._certify.rules import Rules
 from ._driver import choose
 from ._results import PivotedQR
@@ -128,10 +128,17 @@ def _factor(source: ColumnSource, request: Request, rng: np.random.Generator) ->
         require_memory("R", (request.k or 0, n), source.dtype, "call select_columns or lower k")
     outcome = choose(source, request, rng)
     outcome.warn_of_shortfall()
-    Q, R11 = householder_qr(outcome.columns())
-    R11 = rescale(R11, -outcome.surveyed.exponent)
+    basis, exponent = outcome.basis, outcome.surveyed.exponent
+    is_basis = np.array_equal(outcome.indices, basis.indices)
+    Q, R11 = (basis.Q, basis.R) if is_basis else householder_qr(outcome.columns())
     perm, vacated = pivots_first(outcome.indices, n)
-    R = _permuted(source.project(adjoint(Q)), R11, perm, vacated)
+    if is_basis and basis.known and not source.is_lazy:
+        R12 = basis.known.coordinates(basis.known.others.searchsorted(perm[basis.rank :]))
+        R = rescale(np.hstack([R11, R12]), -exponent)
+    elif len(R11) == n and not source.is_lazy:
+        R = rescale(R11, -exponent)
+    else:
+        R = _permuted(source.project(adjoint(Q)), rescale(R11, -exponent), perm, vacated)
     return PivotedQR(
         Q=Q,
         R=R,
@@ -147,7 +154,9 @@ def pivots_first(pivots: Indices, n: int) -> tuple[Indices, Indices]:
     """Move the pivots to the front and the columns that they displace into the vacated places."""
     k = len(pivots)
     perm, vacated = np.arange(n), np.sort(pivots[pivots >= k])
-    perm[vacated] = np.delete(perm[:k], pivots[pivots < k])
+    is_displaced = np.ones(k, bool)
+    is_displaced[pivots[pivots < k]] = False
+    perm[vacated] = is_displaced.nonzero()[0]
     perm[:k] = pivots
     return perm, vacated
 

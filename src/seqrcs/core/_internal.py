@@ -1,11 +1,14 @@
 """All that the rest of the package may use of the core."""
 
-from ._certify.basis import Basis, householder_qr, independent_positions
+from ._certify.basis import Basis, independent_positions
+from ._certify.qr import householder_qr
 from ._certify.scan import Certificate
 from ._certify.scores import squared_residuals
 from ._driver import choose
 from ._factorisations import pivots_first
+from ._routes import is_tall
 from ._routes.direct import Direct
+from ._search.compiled import spanning_pivots
 from ._search.fit import cut_down, fit, residual_share
 from ._search.objectives import (
     LeastError,

@@ -1,21 +1,25 @@
 """`select_columns` and `certify`."""
 
 import math
+from functools import partial
 from typing import Any
 
 from .._inputs.arguments import check_rng, check_target
 from .._inputs.arrays import as_source
 from .._inputs.labels import labels_at, matrix_axis
 from .._inputs.point_arguments import check_constraints, check_indices
+from .._inputs.sources import ColumnSource
 from .._runtime import Matrix, Seed, one_threaded_level, read_only
 from .._runtime.noise import eps
-from ._certify.basis import Basis, independent_positions
+from ._certify.basis import independent_basis
 from ._certify.rules import Rules
 from ._certify.scan import Certificate, certificate_from, scan
 from ._driver import choose
 from ._results import Selection
-from ._search.objectives import check_objective
-from ._search.request import Request
+from ._routes import is_tall
+from ._routes.tall import on_reduction
+from ._search.objectives import GreedyPivots, check_objective
+from ._search.request import Outcome, Request
 from ._sketch.embeddings import Embedding, check_embedding
 from ._sketch.survey import survey
 
@@ -37,9 +41,9 @@ def select_columns(
 ) -> Selection:
     """Choose the k most informative columns of A, and prove how good they are.
 
-    A sparse sketch proposes candidates (SE-QRCS; Fakih and Grigori). A scan of A then confirms
-    that no swap with another column raises the volume by more than f, and repairs the selection
-    where one does. So the chosen columns C satisfy, whatever the sketch did,
+    A route that suits the shape proposes columns; for a wide matrix it is SE-QRCS (Fakih and
+    Grigori). A scan then confirms that no swap with another column raises the volume by more than
+    f, and repairs the selection where one does. So the chosen columns C satisfy, on every route,
     ``|A - C C^+ A|_2 <= sqrt(1 + f**2 k (n - k)) * sigma_(k+1)(A)``.
 
     Parameters
@@ -61,7 +65,7 @@ def select_columns(
         Columns that come first and are never swapped out, and columns that are never picked.
         Integers are always positions. A Series or DataArray mask is matched by label.
     embedding : CountSketch, OSNAP, LessRows or LessEntries, optional
-        By default a cost model chooses the sketch, or none for small, square or tall input.
+        By default a cost model chooses the route and its sketch.
     certify : bool
         If False, trust the sketch and return no certificate. A is then scanned only if fewer than
         k columns were found, to confirm the rank or the tolerance.
@@ -121,14 +125,21 @@ def certify(A: Matrix, indices: Any, *, progress: bool = False) -> Certificate:
     if indices is None:
         raise TypeError("indices=None names no columns; pass the selection to audit")
     chosen = check_indices("indices", indices, n, matrix_axis(A, 1))
-    surveyed = survey(source)
-    columns = surveyed.source.take(chosen)
-    kept = independent_positions(columns, magnified=False)
-    basis = Basis(chosen[kept], columns[:, kept])
-    found = scan(surveyed.source, basis, Rules(basis.rank, 0, surveyed.longest))
-    measured = certificate_from(found, basis.rank, n, surveyed.energy)
+    request = Request(GreedyPivots(), len(chosen), forced=chosen)
+    audit = partial(_audit, request=request)
+    outcome = on_reduction(source, audit) if is_tall(source, request) else audit(source)
+    basis, found = outcome.basis, outcome.exact_scan()
+    measured = certificate_from(found, basis.rank, n, outcome.surveyed.energy)
     # Columns within their noise of each other have scores of noise, except for a huge one.
-    is_noise = not basis.noise_over_distance() < max(found.f * eps(source.dtype) ** 0.5, 1)
-    if len(kept) < len(chosen) or is_noise:
+    noise = (basis.stand_in[1] if basis.stand_in else basis).noise_over_distance()
+    if basis.rank < len(chosen) or not noise < max(found.f * eps(source.dtype) ** 0.5, 1):
         return Certificate(math.inf, math.inf, measured.residual)
     return measured
+
+
+def _audit(source: ColumnSource, request: Request) -> Outcome:
+    """Score all columns against the independent ones among those that the request forces."""
+    surveyed = survey(source)
+    basis = independent_basis(request.forced, surveyed.source.take(request.forced))
+    rules = Rules(basis.rank, 0, surveyed.longest)
+    return Outcome(request, surveyed, basis, rules, scanned=scan(surveyed.source, basis, rules))

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._runtime import Array, Indices, one_threaded_level
 from ..._runtime.blocks import gather, multiply, ranges, within
+from ..._runtime.lazy import lazy
 from ..entries import raise_bad_entry
 from ..sources import Blocks, ColumnSource, DenseSource, Ledger
 from ..sources.base import S
@@ -62,24 +63,34 @@ class DaskSource(ColumnSource):
     """Visits chunks where they live, and merges their summaries as a tree."""
 
     is_lazy = True
-    out_of_core = True
+    out_of_core = has_rows = True
 
     def __init__(self, array: Any, dtype: np.dtype[Any]) -> None:
         super().__init__(array.shape, dtype)
         if not isinstance(array._meta, np.ndarray):
             kind = type(array._meta).__name__
             raise TypeError(f"the Dask array has {kind} chunks; convert them to NumPy arrays")
-        if len(array.chunks[0]) > 1:
-            array = array.rechunk({0: -1, 1: "auto" if array.size else -1})
-        self.array = array
-        starts = np.cumsum((0, *array.chunks[1])).tolist()
-        self._chunks = [
-            (start, width, chunk)
-            for start, width, chunk in zip(
-                starts, array.chunks[1], array.to_delayed()[0], strict=False
-            )
-            if width
-        ]
+        self._given = array
+        # Rechunking a tall array into whole columns would move all of it.
+        self._is_read_by_rows = len(array.chunks[0]) > 1 and self.shape[0] > self.shape[1] > 0
+
+    @lazy
+    def array(self) -> Any:
+        """The array in chunks of whole columns. Planning those can take long, so it waits."""
+        if len(self._given.chunks[0]) == 1:
+            return self._given
+        return self._given.rechunk({0: -1, 1: "auto" if self._given.size else -1})
+
+    @lazy
+    def _chunks(self) -> list[tuple[int, int, Any]]:
+        widths = self.array.chunks[1]
+        chunks = zip(
+            np.cumsum((0, *widths)).tolist(), widths, self.array.to_delayed()[0], strict=False
+        )
+        return [(start, width, chunk) for start, width, chunk in chunks if width]
+
+    def _transposed(self) -> "DaskSource":
+        return DaskSource(self._given.T, self.dtype)
 
     def fold(self, label: str, visit: Callable[[Blocks], S], merge: Callable[[S, S], S]) -> S:
         dtype, unmasked = self.dtype, self._unmasker()
@@ -116,6 +127,8 @@ class DaskSource(ColumnSource):
 
     def take(self, indices: Indices) -> Array:
         self._require_room_for(indices)
+        if len(indices) and self._is_read_by_rows:
+            return np.hstack(self.transposed().collect("gather", lambda _, rows: rows[indices])).T
         out = np.empty((len(indices), self.shape[0]), self.dtype).T
         order = np.argsort(indices)
         wanted, unmasked = indices[order], self._unmasker()
@@ -136,6 +149,8 @@ class DaskSource(ColumnSource):
 
     def project(self, left: Array) -> Any:
         dtype = np.result_type(left, self.dtype)
+        if self._is_read_by_rows:
+            return _product_by_rows(left.astype(dtype, copy=False), self._given)
         unmasked, starts = self._unmasker(), np.cumsum((0, *self.array.chunks[1]))
 
         def product(chunk: Array, block_id: tuple[int, int]) -> Array:
@@ -146,6 +161,20 @@ class DaskSource(ColumnSource):
             chunks=((len(left),), self.array.chunks[1]),
             meta=np.empty((0, 0), dtype),
         )
+
+
+def _product_by_rows(left: Array, array: Any) -> Any:
+    import dask.array as da
+
+    def product(weights: Array, chunk: Array) -> Array:
+        return multiply(weights, np.asarray(chunk, dtype=weights.dtype))[None]
+
+    pieces = da.from_array(left, chunks=(-1, array.chunks[0]), name=False)
+    meta = np.empty((0, 0, 0), left.dtype)
+    terms = da.blockwise(
+        product, "jik", pieces, "ij", array, "jk", adjust_chunks={"j": 1}, meta=meta
+    )
+    return terms.sum(axis=0)
 
 
 def _task(function: Callable[..., Any]) -> Any:

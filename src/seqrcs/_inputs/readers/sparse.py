@@ -42,7 +42,7 @@ STORAGE = _Sparse()
 class SparseSource(LocalSource):
     """Any format, held as compressed columns without duplicates."""
 
-    is_sparse = True
+    is_sparse = has_rows = True
 
     def __init__(self, matrix: Any, dtype: np.dtype[Any]) -> None:
         super().__init__(matrix.shape, dtype)
@@ -63,6 +63,9 @@ class SparseSource(LocalSource):
 
     def read(self, start: int, stop: int) -> Block:
         return self.matrix[:, start:stop]
+
+    def _transposed(self) -> "SparseSource":
+        return SparseSource(self.matrix.T, self.dtype)
 
     def take(self, indices: Indices) -> Array:
         self._require_room_for(indices)

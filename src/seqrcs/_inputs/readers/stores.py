@@ -64,6 +64,7 @@ class StoredSource(LocalSource):
     def __init__(self, store: Any, mode: int, dtype: np.dtype[Any]) -> None:
         self._others = store.shape[:mode] + store.shape[mode + 1 :]
         super().__init__((store.shape[mode], math.prod(self._others)), dtype)
+        self.has_rows = len(store.shape) == 2
         self._store, self._mode, self._grid = store, mode, chunk_grid(store)
         self._buffer = min(_BUFFER_BYTES, memory_bytes() // 8) // store.dtype.itemsize
         self._wanted = min(_SLAB_ENTRIES, 2**17 * max(self.shape[0], 1), self._buffer)
@@ -75,6 +76,9 @@ class StoredSource(LocalSource):
 
     def edges(self, threads: int) -> list[int]:
         return self._slabs.edges
+
+    def _transposed(self) -> "StoredSource":
+        return StoredSource(self._store, 1 - self._mode, self.dtype)
 
     def _thread_count(self) -> int:
         return min(super()._thread_count(), max(self._buffer // max(self._slabs.largest, 1), 1))

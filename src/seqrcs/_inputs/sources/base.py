@@ -65,6 +65,7 @@ class ColumnSource(ABC):
     is_sparse = False
     is_lazy = False  # results as large as the input are returned unevaluated
     out_of_core = False  # taking columns costs a pass
+    has_rows = False  # it can be transposed
 
     def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any]) -> None:
         self.shape = (int(shape[0]), int(shape[1]))
@@ -88,6 +89,20 @@ class ColumnSource(ABC):
     def take_as_stored(self, indices: Indices) -> Any:
         """Like `take`, but sparse columns stay sparse."""
         return self.take(indices)
+
+    def whole(self) -> Array:
+        """Return the matrix as a dense array, which may be the caller's own."""
+        return self.take(np.arange(self.shape[1]))
+
+    def transposed(self) -> "ColumnSource":
+        """Return the transpose of a source that `has_rows`. Its passes read blocks of rows."""
+        transposed, locate = self._transposed(), self.locate
+        transposed.ledger, transposed.name = self.ledger, self.name
+        transposed.locate = lambda row, column: locate(column, row)
+        return transposed
+
+    def _transposed(self) -> "ColumnSource":
+        raise NotImplementedError
 
     def collect(self, label: str, function: Callable[[int, Block], S]) -> list[S]:
         """Make one pass and list what `function` returns for each block, from left to right."""

@@ -13,6 +13,8 @@ from .base import COPY_ENTRIES, LocalSource, even_edges
 class DenseSource(LocalSource):
     """Blocks are views where BLAS can use the memory as it lies, and small copies otherwise."""
 
+    has_rows = True
+
     def __init__(self, array: Array, dtype: np.dtype[Any] | None = None) -> None:
         super().__init__((array.shape[0], array.shape[1]), array.dtype if dtype is None else dtype)
         self.array = array
@@ -30,6 +32,12 @@ class DenseSource(LocalSource):
     def read(self, start: int, stop: int) -> Array:
         view = self.array[:, start:stop]
         return view if self.is_in_place else view.astype(self.dtype, order="K")
+
+    def whole(self) -> Array:
+        return self.array.astype(self.dtype, copy=False)
+
+    def _transposed(self) -> "DenseSource":
+        return DenseSource(self.array.T, self.dtype)
 
     def take(self, indices: Indices) -> Array:
         self._require_room_for(indices)

@@ -24,6 +24,7 @@ class DerivedSource(ColumnSource):
         self.ledger, self.name, self.locate = parent.ledger, parent.name, parent.locate
         self.is_sparse = parent.is_sparse and left is None
         self.is_lazy, self.out_of_core = parent.is_lazy, parent.out_of_core
+        self.has_rows = parent.has_rows and left is None and weights is None
         self._parent = parent
         self._exponent, self._left, self._weights = exponent, left, weights
 
@@ -43,6 +44,9 @@ class DerivedSource(ColumnSource):
     def take(self, indices: Indices) -> Array:
         own = None if self._weights is None else self._weights[indices]
         return _derive(self._parent.take(indices), self._exponent, self._left, own)
+
+    def _transposed(self) -> "DerivedSource":
+        return DerivedSource(self._parent.transposed(), exponent=self._exponent)
 
     def project(self, left: Array) -> Any:
         if not self.is_lazy:

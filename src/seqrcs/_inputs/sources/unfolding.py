@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..._runtime import Array, Indices
-from .base import COPY_ENTRIES, LocalSource
+from .base import COPY_ENTRIES, LocalSource, even_edges
 from .slabs import ChunkedAxis, Slabs
 
 
 class UnfoldingSource(LocalSource):
     """Columns are the fibres of one mode, numbered in C order over the other modes."""
+
+    has_rows = True
 
     def __init__(self, tensor: Array, mode: int, dtype: np.dtype[Any]) -> None:
         self._others = tensor.shape[:mode] + tensor.shape[mode + 1 :]
@@ -30,6 +32,26 @@ class UnfoldingSource(LocalSource):
         self._require_room_for(indices)
         fibres = np.moveaxis(self._tensor, self._mode, -1)
         return fibres[np.unravel_index(indices, self._others)].T.astype(self.dtype, copy=False)
+
+    def _transposed(self) -> "_Slices":
+        return _Slices(np.moveaxis(self._tensor, self._mode, 0), self.dtype)
+
+
+class _Slices(LocalSource):
+    """Columns are the slices of a tensor along its first axis."""
+
+    def __init__(self, tensor: Array, dtype: np.dtype[Any]) -> None:
+        super().__init__((math.prod(tensor.shape[1:]), len(tensor)), dtype)
+        self._tensor = tensor
+
+    def edges(self, threads: int) -> list[int]:
+        return even_edges(self.shape[1], max(COPY_ENTRIES // max(self.shape[0], 1), 1), threads)
+
+    def read(self, start: int, stop: int) -> Array:
+        return unfolded(self._tensor[start:stop], 0, self.dtype).T
+
+    def take(self, indices: Indices) -> Array:
+        return unfolded(self._tensor[indices], 0, self.dtype).T
 
 
 def unfolded(slab: Array, mode: int, dtype: np.dtype[Any]) -> Array:

@@ -104,7 +104,7 @@ def _of_source(
     sketches = (sketch, replace(sketch, objective=Volume()))
     if request.rtol is not None:
         found = smallest_skeleton(source, request, sketch, rng)
-    elif any(own.pays(source.shape, request) for own in sketches):
+    elif any(own.pays(source, request) for own in sketches):
         found = no_worse_than_default(build, request, attrgetter("certificate.residual"), rng)
     else:  # a selection on A itself has made that comparison
         found = build(request)

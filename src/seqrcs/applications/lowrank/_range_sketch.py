@@ -23,6 +23,7 @@ from ...core._internal import (
     choose,
     draw,
     householder_qr,
+    is_tall,
     survey,
 )
 
@@ -69,13 +70,15 @@ class RangeSketch:
             return self.size_for(_FIRST_SIZE)
         return self.size_for(min(request.k, _FIRST_SIZE) if request.rtol else request.k)
 
-    def pays(self, shape: tuple[int, int], request: Request) -> bool:
-        """Tell whether to sketch. A wide matrix is better served by SE-QRCS on itself."""
-        (d, n), size = shape, self.first_size(request)
+    def pays(self, A: ColumnSource, request: Request) -> bool:
+        """Tell whether to sketch. A wide or a tall matrix is better served by its own route."""
+        (d, n), size = A.shape, self.first_size(request)
         if min(d, n) == 0:
             return False
         if self.embedding is not None or self.power_iterations or self.oversampling is not None:
             return size < d
+        if is_tall(A, request):
+            return False
         if self.objective.seeks_error:  # choosing on A is better, and affordable up to here
             return d >= 2 * size and d * n >= 2**22 and n < 4 * d
         return d >= 3 * size and d * n >= 2**18 and n < 4 * d

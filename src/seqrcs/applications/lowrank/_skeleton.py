@@ -59,7 +59,7 @@ def find_skeleton(
 ) -> Skeleton:
     """Choose columns, then fit and measure them on A in one pass, adding more if rtol needs it."""
     sketch = replace(sketch, objective=request.objective)
-    if sketch.pays(source.shape, request):
+    if sketch.pays(source, request):
         surveyed = survey(source)
         if sketched := sketch.choose(surveyed.source, request, rng):
             basis = basis_of(surveyed.source, sketched.basis.indices)

@@ -1,31 +1,19 @@
 """LU with panel rank-revealing pivoting, and partial pivoting to compare it with."""
 
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._inputs.arguments import check_choice, check_count, check_f, check_rng
-from ..._inputs.arrays import as_source, dense, in_memory
-from ..._inputs.entries import describe_nonfinite, raise_bad_entry
-from ..._inputs.readers import storage_of
-from ..._runtime import (
-    Array,
-    Indices,
-    Matrix,
-    Seed,
-    one_threaded_level,
-    parallel_map,
-    require_memory,
-    warn,
-)
-from ..._runtime.blocks import ranges
+from ..._runtime import Array, Indices, Matrix, Seed, one_threaded_level, warn
 from ..._runtime.noise import eps
 from ...core._internal import Direct, Embedding, Request, Volume, check_embedding
 from ._blocked import eliminate
-from ._growth import ACCURATE, TIGHT_F, Magnitudes, measure_growth
+from ._growth import ACCURATE, TIGHT_F, measure_growth
 from ._panel import EliminationOverflow, factor_panel, first_cut, halve, partial_pivoting
 from ._result import LU
+from ._working_copy import allocate, fill
 
 __all__ = ["lu_gepp", "lu_prrp"]
 
@@ -86,8 +74,8 @@ def lu_prrp(
     route = None if sketches else Direct()
     request = Request(Volume(check_f(f), certify), embedding=embedding, route=route)
     generator = check_rng(rng)
-    array, packed = _allocate(A, "lu_prrp")
-    sizes, method = _fill(packed, array), "panels"
+    array, packed = allocate(A, "lu_prrp")
+    sizes, method = fill(packed, array), "panels"
     try:
         perm = eliminate(packed, b, partial(factor_panel, request=request, rng=generator))
     except EliminationOverflow:
@@ -119,7 +107,7 @@ def _factor_by_halving(
     work: Array, array: Any, grown: Indices, request: Request, rng: np.random.Generator
 ) -> tuple[Indices, int]:
     """Overwrite `work` with new factors, and return the row order and the first panel's width."""
-    _fill(work, array)
+    fill(work, array)
     steps = min(work.shape)
     cuts = np.unique(np.clip(grown, 1, steps - 1))
     tight = Request(Volume(min(request.objective.f, TIGHT_F)), route=Direct())
@@ -133,48 +121,9 @@ def lu_gepp(A: Matrix, b: int = 32) -> LU:
     measured, so that they mean what they do for `lu_prrp`. If the factors overflow, so do they.
     """
     b = check_count("b", b, 1)
-    array, matrix = _allocate(A, "lu_gepp")
+    array, matrix = allocate(A, "lu_gepp")
     with one_threaded_level():
-        sizes = _fill(matrix, array)
+        sizes = fill(matrix, array)
     packed, perm = partial_pivoting(matrix)
     error = measure_growth(packed, perm, array, sizes).error
     return LU(perm, b, packed, sizes.largest, sizes.norm1, "gepp", error)
-
-
-def _allocate(A: Matrix, function: str) -> tuple[Any, Array]:
-    """Return A as an array, and room for its factors in C order, where row swaps are cheap."""
-    array = in_memory(A, "A", function)
-    require_memory("the dense factors", array.shape, np.float32, "use a sparse LU such as splu")
-    source = as_source(array)
-    (m, n), dtype = source.shape, source.dtype
-    require_memory("the dense factors", (m, n), dtype, "use a sparse LU or single precision")
-    # Rows a multiple of 4 kB apart would all compete for the same few cache sets.
-    padding = 64 // dtype.itemsize if n * dtype.itemsize % 4096 == 0 else 0
-    work = np.empty((m, n + padding), dtype)[:, :n]
-    return storage_of(array).by_rows(array), work
-
-
-def _fill(work: Array, array: Any) -> Magnitudes:
-    """Copy `array` into `work`, and measure it."""
-    m, n = work.shape
-    row_sums = np.zeros(m)
-
-    def copy(rows: slice) -> tuple[Array, Array]:
-        values = dense(array[rows])
-        peaks, sums = np.empty((2, n))
-        for columns in ranges(n, 512):  # tiles keep a transposing copy in cache
-            work[rows, columns] = values[:, columns]
-            with np.errstate(over="ignore"):
-                magnitudes = np.abs(work[rows, columns])
-                peaks[columns] = magnitudes.max(axis=0)
-                sums[columns] = magnitudes.sum(axis=0, dtype=np.float64)
-                row_sums[rows] += magnitudes @ np.ones(magnitudes.shape[1], magnitudes.dtype)
-        return peaks, sums
-
-    parts = parallel_map(copy, list(ranges(m, max(2**17 // max(n, 1), 64))))
-    peaks = reduce(np.maximum, (part[0] for part in parts), np.zeros(n))
-    if not np.isfinite(peaks).all() and not (finite := np.isfinite(work)).all():
-        position = np.unravel_index(finite.argmin(), finite.shape)
-        raise_bad_entry("A", describe_nonfinite(work[position]), position)
-    with np.errstate(over="ignore"):
-        return Magnitudes(peaks, sum((part[1] for part in parts), np.zeros(n)), row_sums)

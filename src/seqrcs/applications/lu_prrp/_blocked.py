@@ -26,7 +26,9 @@ def eliminate(work: Array, b: int, factor_panel: FactorPanel) -> Indices:
     """Overwrite `work` with L and U, and return the order of its rows."""
     m, n = work.shape
     perm = np.arange(m)
-    strips = list(ranges(min(m, n), max(_STRIP_WIDTH // b, 1) * b))
+    # A strip is one thread's work, so it must stay a small share of a small matrix.
+    width = min(max(n // 8, _STRIP_WIDTH // 2), _STRIP_WIDTH)
+    strips = list(ranges(min(m, n), max(width // b, 1) * b))
     if not strips:
         return perm
 
@@ -98,7 +100,7 @@ def row_shares(rows: int) -> list[slice]:
 
 def reorder_rows(matrix: Array, order: Indices) -> None:
     """Set ``matrix[:] = matrix[order]``, touching only the rows that move."""
-    moved = np.flatnonzero(order != np.arange(len(order)))
+    moved = (order != np.arange(len(order))).nonzero()[0]
     origins = order[moved]
     for part in ranges(matrix.shape[1], 512):
         matrix[moved, part] = matrix[origins, part]

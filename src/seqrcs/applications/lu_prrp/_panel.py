@@ -2,17 +2,16 @@
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import get_lapack_funcs
 
 from ..._inputs.sources import DenseSource
 from ..._runtime import NO_INDICES, Array, Indices, parallel_map
-from ..._runtime.blas import solve_triangular_in_place
+from ..._runtime.blas import lapack, solve_triangular_in_place
 from ..._runtime.blocks import rescale, squared_norms
-from ...core._internal import Outcome, Request, choose, pivots_first
+from ...core._internal import Outcome, Request, choose, pivots_first, spanning_pivots
 from ._blocked import eliminate_in_two, reorder_rows, row_shares
 
 _LEAF_WIDTH = 32  # halving leaves blocks this small to partial pivoting, whose growth is checked
@@ -31,25 +30,15 @@ def factor_panel(
     With `cuts`, even none, the diagonal block is factored by `halve`.
     """
     m, width = panel.shape
-    rows = np.ascontiguousarray(panel)  # compact, it stays in cache through the selection's passes
-    if not np.isfinite(rows).all():
-        raise EliminationOverflow(f"elimination overflowed {panel.dtype}; scale A down")
     factor_block = (
         _factor_block if cuts is None or width <= _LEAF_WIDTH else partial(halve, cuts=cuts)
     )
     if m == width:
+        _require_finite(panel)
         return factor_block(panel, request, rng)
-    request = replace(request, k=width, embedding=request.embedding if m > 2 * width else None)
-    outcome = choose(DenseSource(rows.T), request, rng)
-    basis = None
-    if not _is_safely_invertible(outcome, request):
-        # A basis of the panel's range has the same multipliers, but perfect conditioning. They
-        # then stay bounded and reproduce the panel whatever its rank, with no division by noise.
-        basis = _orthonormal_basis(rescale(rows, outcome.surveyed.exponent))
-        outcome = choose(DenseSource(basis.T), request, rng)
-        outcome.warn_of_shortfall()
-
-    order = pivots_first(outcome.indices, m)[0]
+    # Compact, the panel stays in cache through the selection's passes.
+    pivots, basis = _pivot_rows(np.ascontiguousarray(panel), request, rng)
+    order = pivots_first(pivots, m)[0]
     reorder_rows(panel, order)
     block, below = panel[:width], panel[width:]
     order[:width] = order[:width][factor_block(block, request, rng)]
@@ -64,6 +53,33 @@ def factor_panel(
         if not np.abs(below - bounded).max() <= np.finfo(panel.dtype).eps ** 0.5:
             below[:] = bounded
     return order
+
+
+def _pivot_rows(
+    rows: Array, request: Request, rng: np.random.Generator
+) -> tuple[Indices, Array | None]:
+    """Choose the pivot rows. If that took an orthonormal basis of the panel, return it too."""
+    m, width = rows.shape
+    if request.embedding is None:
+        pivots = spanning_pivots(rows.T, request.objective.f)
+        if pivots is not None:
+            return pivots, None
+    _require_finite(rows)
+    request = replace(request, k=width, embedding=request.embedding if m > 2 * width else None)
+    outcome = choose(DenseSource(rows.T), request, rng)
+    if _is_safely_invertible(outcome, request):
+        return outcome.indices, None
+    # A basis of the panel's range has the same multipliers, but perfect conditioning. They then
+    # stay bounded and reproduce the panel whatever its rank, with no division by noise.
+    basis = _orthonormal_basis(rescale(rows, outcome.surveyed.exponent))
+    outcome = choose(DenseSource(basis.T), request, rng)
+    outcome.warn_of_shortfall()
+    return outcome.indices, basis
+
+
+def _require_finite(panel: Array) -> None:
+    if not np.isfinite(panel).all():
+        raise EliminationOverflow(f"elimination overflowed {panel.dtype}; scale A down")
 
 
 def halve(
@@ -92,7 +108,7 @@ def first_cut(steps: int, cuts: Indices) -> int:
 
 def _is_safely_invertible(outcome: Outcome, request: Request) -> bool:
     """Tell whether dividing by the pivot rows gives multipliers good to half the digits."""
-    info = np.finfo(outcome.basis.R.dtype)
+    info = np.finfo(outcome.basis.dtype)
     return (
         outcome.basis.rank == request.k
         and outcome.basis.omega_max() * outcome.surveyed.longest < float(info.eps) ** -0.5
@@ -118,19 +134,25 @@ def _factor_block(block: Array, request: Request, rng: np.random.Generator) -> I
     """
     width = len(block)
     exponent = -math.frexp(np.abs(block).max())[1]
+    exponent *= abs(exponent) > 16  # nearer to 1, scaling would change nothing
     packed, order = partial_pivoting(rescale(block, exponent))
-    inverse = get_lapack_funcs("trtri", (packed,))(packed, lower=True, unitdiag=True)[0]
-    if width > 2 and not np.abs(np.tril(inverse, -1)).max() <= max(3, math.sqrt(width) / 2):
+    inverse, is_below = lapack("trtri", packed.dtype)(packed, 1, 1)[0], _below_diagonal(width)
+    if width > 2 and not np.abs(inverse[is_below]).max() <= max(3, math.sqrt(width) / 2):
         return halve(block, request, rng)
-    block[:] = np.tril(packed, -1) + rescale(np.triu(packed), -exponent)
+    block[:] = np.where(is_below, packed, rescale(packed, -exponent)) if exponent else packed
     return order
+
+
+@lru_cache(8)
+def _below_diagonal(width: int) -> Array:
+    return np.tri(width, k=-1, dtype=bool)
 
 
 def partial_pivoting(matrix: Array) -> tuple[Array, Indices]:
     """Return LAPACK's packed factors and the order of the rows."""
     if not matrix.size:
         return matrix, np.arange(len(matrix))
-    packed, swaps, _ = get_lapack_funcs("getrf", (matrix,))(matrix)
+    packed, swaps, _ = lapack("getrf", matrix.dtype)(matrix)
     order = list(range(len(matrix)))
     for row, other in enumerate(swaps.tolist()):
         order[row], order[other] = order[other], order[row]

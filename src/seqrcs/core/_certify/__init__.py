@@ -1,5 +1,6 @@
 """Prove a selection, whoever proposed it.
 
-`basis` factors the chosen columns, and `rules` says what they must satisfy. `scan` reads A once,
-takes the `scores` of all other columns, and keeps a `shortlist` of those that break the rules.
+`basis` holds the chosen columns with their `qr` factors, and `rules` says what they must satisfy.
+`scan` takes the `scores` of all other columns, from one read of A or from rows of R that are
+`known`, and keeps a `shortlist` of those that break the rules.
 """

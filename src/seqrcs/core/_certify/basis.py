@@ -2,62 +2,21 @@
 
 import copy
 import math
-from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
+from ..._inputs.sources import ColumnSource
 from ..._runtime import Array, Indices
-from ..._runtime.blas import solve_triangular_in_place
-from ..._runtime.blocks import abs2, adjoint, deflate, multiply, squared_norms
-from ..._runtime.noise import eps, magnified_floor, noise_floor
+from ..._runtime.blas import multiply_triangular_in_place, solve_triangular_in_place
+from ..._runtime.blocks import adjoint, deflate, multiply, squared_norms
+from ..._runtime.lazy import lazy
+from ..._runtime.noise import SUM_ERROR, eps, magnified_floor, noise_floor
+from .known import Known
+from .qr import householder_qr, triangular_inverse
 
-_SHORT = 64  # sums of this many rows lose too little to matter
-
-
-@cache
-def _lapack(dtype: np.dtype[Any]) -> Any:
-    return get_lapack_funcs(("geqrf", "orgqr", "trtri", "potrf"), dtype=dtype)
-
-
-def householder_qr(columns: Array, width: int | None = None) -> tuple[Array, Array]:
-    """Return Q, with `width` orthonormal columns, and the square R of a d x k matrix, k <= d."""
-    d, k = columns.shape
-    width = k if width is None else width
-    if k == 0:
-        return np.eye(d, width, dtype=columns.dtype), np.empty((0, 0), columns.dtype)
-    geqrf, orgqr, _, _ = _lapack(columns.dtype)
-    Q = np.zeros((d, width), columns.dtype, order="F")
-    Q[:, :k] = columns
-    packed, tau, _, _ = geqrf(Q[:, :k], lwork=64 * k, overwrite_a=True)
-    R = np.triu(packed[:k])
-    if width == k and d > max(2 * k, _SHORT) and (factors := _by_substitution(columns, R)):
-        return factors
-    if not np.shares_memory(packed, Q):
-        Q[:, :k] = packed
-    return orgqr(Q, tau, lwork=64 * width, overwrite_a=True)[0], R
-
-
-def _by_substitution(columns: Array, R: Array) -> tuple[Array, Array] | None:
-    """Return factors with the columns' span to rounding, given a rough R; None if R is singular.
-
-    The errors of the reflectors' long sums tilt their Q out of that span. Substitution works row
-    by row and cannot, and Cholesky's method then restores the orthogonality.
-    """
-    Q, triangle, identity = np.array(columns, order="F"), R, np.eye(len(R))
-    with np.errstate(all="ignore"):
-        solve_triangular_in_place(R.T, Q.T, lower=True)
-        for _ in range(3):
-            gram = multiply(adjoint(Q), Q)
-            triangle, failed = _lapack(Q.dtype)[3](gram)
-            if failed or not np.abs(triangle).max() < 4:  # or the substitution has cancelled
-                break
-            solve_triangular_in_place(triangle.T, Q.T, lower=True)
-            R = triangle @ R
-            if np.linalg.norm(gram - identity) < 0.5:
-                return Q, np.triu(R)
-    return None
+_PROBES = 16
+_TRIANGULAR_RANK = 56  # from here on, BLAS gains by skipping the zeros of a triangle
 
 
 def independent_positions(columns: Array, longest: float = 0, magnified: bool = True) -> Indices:
@@ -67,10 +26,10 @@ def independent_positions(columns: Array, longest: float = 0, magnified: bool = 
     combination of the earlier ones is uncertain in proportion to the length of the terms, which
     counts too if `magnified`.
     """
-    (d, count), info = columns.shape, np.finfo(columns.dtype)
+    d, count = columns.shape
     size, lengths = min(d, count), np.sqrt(squared_norms(columns))
     Qt, inverse = np.empty((size, d), columns.dtype), np.zeros((size, size), columns.dtype)
-    smallest = 1e-3 * math.sqrt(info.tiny) / info.eps
+    smallest = _smallest(columns.dtype)
     kept: list[int] = []
     for position, own in enumerate(lengths):
         rank, z = len(kept), columns[:, position, None].copy()
@@ -91,58 +50,130 @@ def independent_positions(columns: Array, longest: float = 0, magnified: bool = 
 
 
 class Basis:
-    """Independent columns C of A, with C = Q R.
+    """Independent columns C of A, with C = Q R. Each factor is computed when it is first read.
 
     Attributes
     ----------
-    inverse
-        R^-1. LAPACK makes ``inverse @ R`` close to I, which is the side that scores need.
-    omega2
-        The squared row norms of R^-1. ``1 / omega[i]`` is column i's distance from the others.
-    complement
-        An orthonormal basis of the rest of the space, where that is the smaller part; else None.
+    source
+        The matrix to which `known` or `stand_in` refers. Either spares a scan its pass.
+    stand_in
+        A small matrix with the same Gram matrix as the source, and these columns of it.
     """
 
+    source: ColumnSource | None = None
+    known: Known | None = None
+    stand_in: "tuple[ColumnSource, Basis] | None" = None
+
     def __init__(self, indices: Indices, columns: Array) -> None:
-        d, self.rank = columns.shape
-        self.indices, self.columns = indices, columns
-        is_large = 2 * self.rank >= d > 0
-        Q, self.R = householder_qr(columns, d if is_large else self.rank)
-        self.Q = Q[:, : self.rank]
-        self.complement = Q[:, self.rank :] if is_large else None
-        self.inverse = _lapack(columns.dtype)[2](self.R)[0] if self.rank else self.R
-        with np.errstate(over="ignore"):
-            self.omega2 = abs2(self.inverse).sum(axis=1)
+        self.indices, self.dtype = indices, columns.dtype
+        self.height, self.rank = columns.shape
+        vars(self)["columns"] = columns
+
+    @classmethod
+    def found(cls, source: ColumnSource, indices: Indices, **attributes: Any) -> Self:
+        """Return columns of the source with what is known of them, without taking them yet."""
+        basis = cls.__new__(cls)
+        basis.source, basis.indices, basis.dtype = source, indices, source.dtype
+        basis.height, basis.rank = source.shape[0], len(indices)
+        vars(basis).update(attributes)
+        return basis
+
+    @lazy
+    def columns(self) -> Array:
+        assert self.source is not None
+        return self.source.take(self.indices)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the rest of the space is the smaller part."""
+        return 2 * self.rank >= self.height > 0
+
+    @lazy
+    def _factors(self) -> tuple[Array, Array]:
+        return householder_qr(self.columns, self.height if self.is_large else self.rank)
+
+    @lazy
+    def Q(self) -> Array:
+        return self._factors[0][:, : self.rank]
+
+    @lazy
+    def R(self) -> Array:
+        return self._factors[1]
+
+    @lazy
+    def complement(self) -> Array:
+        """An orthonormal basis of the rest of the space, for a basis that `is_large`."""
+        if self.rank == self.height:
+            return np.empty((self.height, 0), self.dtype)
+        return self._factors[0][:, self.rank :]
+
+    @lazy
+    def inverse(self) -> Array:
+        """R^-1."""
+        return triangular_inverse(self.R)
+
+    @lazy
+    def omega2(self) -> Array:
+        """The squared row norms of R^-1; ``1 / omega[i]`` is column i's distance from the rest."""
+        return squared_norms(self.inverse.T)
+
+    def coefficients(self, coordinates: Array) -> Array:
+        """Return ``R^-1 @ coordinates``, which it may overwrite."""
+        if self.rank < _TRIANGULAR_RANK:
+            return self.inverse @ coordinates
+        multiply_triangular_in_place(self.inverse, coordinates)
+        return coordinates
 
     def part(self, positions: Indices | slice) -> "Basis":
         """Factor some of the columns afresh."""
         return Basis(self.indices[positions], self.columns[:, positions])
 
+    def leading(self, count: int) -> "Basis":
+        """Keep the first columns, and what is known of the others."""
+        if self.source is None or self.known is None:
+            return self.part(slice(count))
+        known = self.known.without(self.indices[count:], self.R[:, count:])
+        R, inverse = self.R[:count, :count], self.inverse[:count, :count]
+        return _Leading.found(
+            self.source, self.indices[:count], whole=self, known=known, R=R, inverse=inverse
+        )
+
     def renumbered(self, indices: Indices) -> "Basis":
-        """Return the same factors under other column numbers."""
+        """Return the same factors under other column numbers, of another matrix."""
         other = copy.copy(self)
-        other.indices = indices
+        vars(other).update(columns=self.columns, Q=self.Q, R=self.R, indices=indices)
+        other.source = other.known = other.stand_in = None
         return other
 
     def omega_max(self, first: int = 0) -> float:
         """Return the largest omega from position `first` on."""
         return math.sqrt(self.omega2[first:].max(initial=0))
 
+    def omega_exceeds(self, limit: float, first: int = 0) -> bool:
+        """Tell whether `omega_max` reaches a limit; if it is far below, without inverting R."""
+        if "omega2" not in vars(self) and self.rank > 16 * _PROBES:
+            probes = np.random.default_rng(0).standard_normal((self.rank, _PROBES))
+            solve_triangular_in_place(self.R, solved := probes.astype(self.dtype), lower=False)
+            # The chance that 16 probes see under a tenth of a row's norm is below 1e-13.
+            if 10 * math.sqrt(squared_norms(solved[first:].T).max(initial=0) / _PROBES) < limit:
+                return False
+        return not self.omega_max(first) < limit
+
     def score_noise(self, longest: float, first: int = 0) -> float:
         """Estimate the rounding error of a score, from that of a column."""
-        uncertainty = noise_floor(self.rank, self.R.dtype) * longest
-        return 8 * eps(self.R.dtype) + uncertainty * self.omega_max(first)
+        uncertainty = noise_floor(self.rank, self.dtype) * longest
+        return 8 * eps(self.dtype) + uncertainty * self.omega_max(first)
 
     def noise_over_distance(self) -> float:
         """Return the largest ratio of a column's rounding noise to its distance from the others."""
         ratios = np.sqrt(self.omega2, dtype=np.float64) * np.sqrt(squared_norms(self.R))
-        return noise_floor(self.rank, self.R.dtype) * float(ratios.max(initial=0))
+        return noise_floor(self.rank, self.dtype) * float(ratios.max(initial=0))
 
     def combination_noise(self, coefficients: Array) -> Array:
         """Return the rounding noise in combinations of the columns with these coefficients."""
         lengths = np.sqrt(squared_norms(self.R), dtype=np.float64)
         terms = np.sqrt(squared_norms(coefficients * lengths[:, None]))
-        return magnified_floor(self.rank, terms, self.R.dtype)
+        return magnified_floor(self.rank, terms, self.dtype)
 
     def first_noise(self, start: int, ceiling: float) -> int | None:
         """Return the first pivot from `start` on that is noise of the earlier columns."""
@@ -151,3 +182,30 @@ class Basis:
             # A column of R^-1 holds a pivot's coefficients on the earlier ones, over its residual.
             short = short[self.combination_noise(self.inverse[:, short]) >= 1]
         return int(short[0]) if len(short) else None
+
+
+class _Leading(Basis):
+    """The first columns of a basis whose Q may not have been formed."""
+
+    whole: Basis
+
+    @lazy
+    def Q(self) -> Array:
+        return self.whole.Q[:, : self.rank]
+
+
+def independent_basis(indices: Indices, columns: Array) -> Basis:
+    """Factor the columns that differ from the earlier ones by more than their own noise."""
+    if 0 < len(indices) <= len(columns):
+        basis, smallest = Basis(indices, columns), _smallest(columns.dtype)
+        pivots = np.abs(basis.R.diagonal())
+        # Well clear of the noise, one factorisation decides for all of them.
+        if pivots.min() > 2 * smallest and basis.noise_over_distance() < 1 / SUM_ERROR:
+            return basis
+    kept = independent_positions(columns, magnified=False)
+    return Basis(indices[kept], columns[:, kept])
+
+
+def _smallest(dtype: np.dtype[Any]) -> float:
+    """Return the shortest residual whose rounding errors have squares in range."""
+    return 1e-3 * math.sqrt(np.finfo(dtype).tiny) / eps(dtype)

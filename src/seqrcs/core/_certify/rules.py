@@ -41,6 +41,7 @@ class Rules:
     n_forced: int = 0  # leading columns that are never swapped out
     excluded: Indices = field(default_factory=lambda: NO_INDICES)
     terms: float = 0  # how many rounded terms each entry already sums, as in a sketch
+    has_tolerance: bool = False  # the caller gave one, so the rank is not known beforehand
 
     def threshold(self, rank: Any, dtype: Any) -> Any:
         """Return the residual that a column must exceed to join `rank` others, for any ranks."""

@@ -1,18 +1,20 @@
 """One pass that scores every column against a selection, and the certificate that it gives."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 
 from ..._inputs.sources import Blocks, ColumnSource
-from ..._runtime import NO_INDICES, Array, Block, Indices
+from ..._runtime import Array, Block, Indices
 from ..._runtime.blocks import chunk_width, gather, is_dense, ranges, within
 from .basis import Basis
+from .known import Known
 from .rules import Rules
-from .scores import Scorer, Scores, Screen
-from .shortlist import Ranking, Shortlist
+from .scores import Scorer, Scores, Screen, known_scores, noise_among, sharpen
+from .shortlist import NO_SHORTLIST, Ranking, Shortlist
 
 _SCREEN_ENTRIES = 2**19  # smaller matrices are not worth a single-precision screen
 
@@ -80,11 +82,72 @@ def scan(
 ) -> Scan:
     """Score all columns, against only `rows` of a square basis if given.
 
+    That takes a pass, unless the route that found the basis has left enough behind.
     The shortlist holds columns that score above the cutoff or, while the selection may grow, lie
     further than the threshold from it. `coefficients` receives C^+ A.
     """
-    scanner = Scanner(source.shape[1], basis, rules, rows, coefficients)
+    n = source.shape[1]
+    if basis.source is source and basis.stand_in and rows is None:
+        found = scan(*basis.stand_in, rules, coefficients=coefficients)
+        return replace(found, shortlist=replace(found.shortlist, columns=None))
+    if basis.source is source and basis.known and rows is None:
+        return _scan_known(source, basis, basis.known, rules, coefficients)
+    scanner = Scanner(n, basis, rules, rows, coefficients)
     return source.fold("certify", scanner.visit, scanner.merge)
+
+
+def _scan_known(
+    source: ColumnSource, basis: Basis, known: Known, rules: Rules, coefficients: Array | None
+) -> Scan:
+    scores = known_scores(basis, known, rules.n_forced, coefficients)
+    return _summarise(
+        basis,
+        rules,
+        Ranking(rules.shortlist_size, source.shape[1]),
+        known.others,
+        scores,
+        known.others.searchsorted(rules.excluded),
+        known.coordinates,
+        None if known.is_sharp else lambda positions: source.take(known.others[positions]),
+    )
+
+
+def _summarise(
+    basis: Basis,
+    rules: Rules,
+    ranking: Ranking,
+    indices: Indices,
+    scores: Scores,
+    barred: Indices,
+    coordinates: Callable[[Indices], Array],
+    take: Callable[[Indices], Array] | None,
+) -> Scan:
+    """Sum up the scores of the columns at `indices`, and shortlist those that break the rules.
+
+    The last three arguments work with positions among those columns. `take` is given if the
+    leading scores need measuring again.
+    """
+    energy = float(scores.gamma2.sum(dtype=np.float64))
+    not_allowed = max(scores.free[barred].max(initial=0), scores.forced.max(initial=0))
+    scores.free[barred] = scores.gamma2[barred] = 0
+    if take and basis.rank < basis.height:
+        sharpen(basis, rules.n_forced, scores.free, take)
+    best, signal2, threshold = scores.free.max(initial=0), scores.gamma2, math.inf
+    if basis.rank < rules.limit:
+        threshold, signal2 = rules.threshold(basis.rank, basis.dtype), signal2.copy()
+        ceiling = rules.ceiling(basis.rank, basis.dtype)
+        signal2[noise_among(basis, signal2, threshold, ceiling, coordinates)] = 0
+    largest_signal, shortlist = math.sqrt(signal2.max(initial=0)), NO_SHORTLIST
+    if math.sqrt(best) > rules.cutoff or largest_signal > threshold:
+        with np.errstate(invalid="ignore"):  # by what factor each column breaks the rules
+            priorities = np.sqrt(scores.free, dtype=np.float64) / rules.cutoff
+        priorities = np.fmax(priorities, np.sqrt(signal2, dtype=np.float64) / threshold)
+        urgent = np.flatnonzero(priorities > 1)
+        urgent = urgent[ranking.keep(indices[urgent], priorities[urgent])]
+        shortlist = Shortlist(indices[urgent], priorities[urgent], None)
+    largest_residual = math.sqrt(scores.gamma2.max(initial=0))
+    unrestricted = math.sqrt(max(best, not_allowed))
+    return Scan(math.sqrt(best), unrestricted, largest_residual, largest_signal, energy, shortlist)
 
 
 class Scanner:
@@ -93,17 +156,17 @@ class Scanner:
     def __init__(
         self, n: int, basis: Basis, rules: Rules, rows: Indices | None, coefficients: Array | None
     ) -> None:
-        self._basis, self._rules, self._coefficients = basis, rules, coefficients
         self._scorer = Scorer(basis, rules.n_forced, rows)
+        self._basis, self._rules, self._coefficients = basis, rules, coefficients
         self._ranking = Ranking(rules.shortlist_size, n)
         self._chosen = np.sort(basis.indices)
         self._screen = None
-        if len(basis.Q) * n >= _SCREEN_ENTRIES and coefficients is None and not len(rules.excluded):
+        if basis.height * n >= _SCREEN_ENTRIES and coefficients is None and not len(rules.excluded):
             self._screen = self._scorer.single_precision_screen(rules.longest)
 
     def visit(self, blocks: Blocks) -> Scan:
         """Scan a run of blocks."""
-        nothing = Scan(0, 0, 0, 0, 0, Shortlist(NO_INDICES, np.empty(0), self._basis.Q[:, :0]))
+        nothing = Scan(0, 0, 0, 0, 0, NO_SHORTLIST)
         return reduce(self.merge, (self.scan_block(*block) for block in blocks), nothing)
 
     def merge(self, left: Scan, right: Scan) -> Scan:
@@ -120,24 +183,21 @@ class Scanner:
     def scan_block(self, start: int, block: Block) -> Scan:
         """Scan the block whose first column is `start`."""
         columns, scores = self._score(start, block)
-        energy = float(scores.gamma2.sum(dtype=np.float64))
-        barred = within(self._rules.excluded, start, block.shape[1])
-        not_allowed = max(scores.free[barred].max(initial=0), scores.forced.max(initial=0))
-        scores.free[barred] = scores.gamma2[barred] = 0
-        if self._basis.complement is None or self._coefficients is not None:
-            self._scorer.sharpen(block, scores.free)
-        best = scores.free.max(initial=0)
-        priorities, signal2 = self._priorities(block, scores)
-        urgent = np.flatnonzero(priorities > 1)
-        urgent = urgent[self._ranking.keep(start + columns[urgent], priorities[urgent])]
-        return Scan(
-            math.sqrt(best),
-            math.sqrt(max(best, not_allowed)),
-            math.sqrt(scores.gamma2.max(initial=0)),
-            math.sqrt(signal2.max(initial=0)),
-            energy,
-            Shortlist(start + columns[urgent], priorities[urgent], gather(block, columns[urgent])),
+        is_sharp = self._scorer.is_sharp and self._coefficients is None
+        found = _summarise(
+            self._basis,
+            self._rules,
+            self._ranking,
+            start + columns,
+            scores,
+            within(self._rules.excluded, start, block.shape[1]),
+            lambda positions: self._scorer.coordinates(block, columns[positions]),
+            None if is_sharp else lambda positions: gather(block, columns[positions]),
         )
+        if not len(found.shortlist.indices):
+            return found
+        entries = gather(block, found.shortlist.indices - start)
+        return replace(found, shortlist=replace(found.shortlist, columns=entries))
 
     def _score(self, start: int, block: Block) -> tuple[Indices, Scores]:
         """Return the columns that matter, which are all unless a screen tells, and their scores."""
@@ -161,15 +221,3 @@ class Scanner:
         best = max(float(scores.max()), 0.0)
         near = np.flatnonzero(scores >= min(self._rules.cutoff, best) - slack)
         return near[self._ranking.keep(start + near, scores[near], slack)]
-
-    def _priorities(self, block: Block, scores: Scores) -> tuple[Array, Array]:
-        """Return by what factor each column breaks the rules, and its squared residual if real."""
-        rules, rank = self._rules, self._basis.rank
-        with np.errstate(invalid="ignore"):
-            priorities = np.sqrt(scores.free, dtype=np.float64) / rules.cutoff
-        if rank >= rules.limit:
-            return priorities, scores.gamma2
-        threshold, ceiling = rules.threshold(rank, block.dtype), rules.ceiling(rank, block.dtype)
-        signal2 = scores.gamma2.copy()
-        signal2[self._scorer.noise_among(block, signal2, threshold, ceiling)] = 0
-        return np.maximum(priorities, np.sqrt(signal2, dtype=np.float64) / threshold), signal2

@@ -5,12 +5,13 @@ gamma is the residual norm. It is the factor by which the best swap with j would
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._inputs.sources import ColumnSource
-from ..._runtime import Array, Block, Indices, kernel
+from ..._runtime import Array, Block, Indices, kernel, parallel_map
 from ..._runtime.blas import solve_triangular_in_place
 from ..._runtime.blocks import (
     adjoint,
@@ -21,10 +22,16 @@ from ..._runtime.blocks import (
     ranges,
     real_dtype,
     residual_norms,
-    squared_norms,
 )
-from ..._runtime.noise import cancellation_limit
+from ..._runtime.narrow import column_norms, product_and_norms
+from ..._runtime.noise import cancellation_limit, eps
+from ..._runtime.threads import shares
 from .basis import Basis
+from .known import Known
+
+_KERNEL_ENTRIES = 2**14  # fewer coordinates do not repay loading a kernel
+_KERNEL_RANK = 96  # beyond this BLAS is quicker, though it stores X
+_TILE = 256
 
 
 class Scores(NamedTuple):
@@ -35,75 +42,147 @@ class Scores(NamedTuple):
     gamma2: Array
 
 
+def _fill(X: Array, omega2: Array, n_forced: int, scores: Scores, part: slice) -> None:
+    X, gamma2 = np.ascontiguousarray(X), scores.gamma2[part]
+    largest_scores(X[n_forced:], omega2[n_forced:], gamma2, scores.free[part])
+    if n_forced:
+        largest_scores(X[:n_forced], omega2[:n_forced], gamma2, scores.forced[part])
+
+
+def _score(basis: Basis, coordinates: Array, n_forced: int, scores: Scores, part: slice) -> None:
+    """Score columns from their coordinates, which it may overwrite, and their residuals."""
+    is_plain = not n_forced and coordinates.dtype.kind != "c" and coordinates.flags.c_contiguous
+    if is_plain and coordinates.size >= _KERNEL_ENTRIES and basis.rank <= _KERNEL_RANK:
+        inverse, omega2 = np.ascontiguousarray(basis.inverse), basis.omega2
+        _scores_by_inverse(inverse, omega2, coordinates, scores.gamma2[part], scores.free[part])
+    else:
+        _fill(basis.coefficients(coordinates), basis.omega2, n_forced, scores, part)
+
+
+def known_scores(basis: Basis, known: Known, n_forced: int, coefficients: Array | None) -> Scores:
+    """Score the other columns from their known coordinates, and fill in `coefficients` if given."""
+    count = len(known.others)
+    scores = Scores(np.zeros_like(known.gamma2), np.zeros_like(known.gamma2), known.gamma2.copy())
+    omega2 = basis.omega2 if count else known.gamma2  # or the inverse is not needed
+
+    def score(part: slice) -> None:
+        X = known.coordinates(part)
+        if coefficients is None:
+            _score(basis, X, n_forced, scores, part)
+        else:
+            solve_triangular_in_place(basis.R, X, lower=False)
+            coefficients[:, known.others[part]] = X
+            _fill(X, omega2, n_forced, scores, part)
+
+    width = chunk_width(basis.rank)
+    parallel_map(score, shares(count, width * (1 if basis.rank > 64 else 4), width * 4))
+    if coefficients is not None:
+        coefficients[np.arange(basis.rank), basis.indices] = 1
+    return scores
+
+
+def sharpen(basis: Basis, n_forced: int, free: Array, take: Callable[[Indices], Array]) -> None:
+    """Rescore the leading columns by projection, as downdated residuals keep half the digits."""
+    near = 1 - 4 * math.sqrt(eps(free.dtype))
+    leading = (free > near * free.max(initial=0)).nonzero()[0][: chunk_width(basis.height)]
+    columns = take(leading)
+    coordinates = multiply(adjoint(basis.Q), columns)
+    gamma2 = residual_norms(basis.Q, columns, np.arange(len(leading)), coordinates)
+    sharp, X = np.empty_like(gamma2), basis.inverse[n_forced:] @ coordinates
+    largest_scores(X, basis.omega2[n_forced:], gamma2, sharp)
+    free[leading] = sharp
+
+
+def noise_among(
+    basis: Basis,
+    gamma2: Array,
+    floor: float,
+    ceiling: float,
+    coordinates: Callable[[Indices], Array],
+) -> Indices:
+    """Return the columns whose residual is between these limits, and magnified noise."""
+    doubtful = np.flatnonzero((gamma2 > floor**2) & (gamma2 <= ceiling**2))
+    noise = np.empty(len(doubtful))
+    for part in ranges(len(doubtful), chunk_width(basis.height)):
+        noise[part] = basis.combination_noise(basis.coefficients(coordinates(doubtful[part])))
+    # This is twice the level at which a pivot is refused. Without that margin, a spectrum that
+    # falls gently through the noise would offer one borderline column after another.
+    return doubtful[gamma2[doubtful] <= (2 * noise) ** 2]
+
+
+def sharp_where_lost(
+    Q: Array, block: Block, norms: Array, coordinates: Array, gamma2: Array
+) -> Array:
+    """Measure those of the downdated squared residuals that have under half their digits left."""
+    lost = (gamma2 < cancellation_limit(norms.dtype, len(Q)) * norms).nonzero()[0]
+    if len(lost):
+        gamma2[lost] = residual_norms(Q, block, lost, coordinates)
+    return gamma2
+
+
+def _is_fusing_cheaper(basis: Basis) -> bool:
+    """Compare 2 d**2 operations a column with 2 d k + k**2, and 2 d k more to measure residuals."""
+    if not basis.is_large or 10 * basis.rank >= 7 * basis.height:
+        return basis.is_large
+    pivots = np.abs(basis.R.diagonal())
+    return bool(
+        (pivots.min() / pivots.max()) ** 2 < 20 * cancellation_limit(basis.dtype, basis.height)
+    )
+
+
 class Scorer:
     """Scores columns in working precision."""
 
     def __init__(self, basis: Basis, n_forced: int, rows: Indices | None = None) -> None:
         """Score against all of the basis, or only against `rows` of a basis of the whole space."""
-        self._basis, self._Q, self._R, self._inverse = basis, basis.Q, basis.R, basis.inverse
+        self._basis, self._Q = basis, basis.Q
         self._omega2 = basis.omega2 if rows is None else basis.omega2[rows]
         self._n_forced = n_forced if rows is None else int(rows.searchsorted(n_forced))
-        self._Qh = np.ascontiguousarray(adjoint(basis.Q))
+        self._Qh = adjoint(basis.Q)
         self._fused = None
-        if basis.complement is not None:  # one product then gives both X and R22
+        if _is_fusing_cheaper(basis):  # one product then gives both X and R22
             pseudoinverse = (basis.inverse if rows is None else basis.inverse[rows]) @ self._Qh
             self._fused = np.ascontiguousarray(
                 np.vstack([pseudoinverse, adjoint(basis.complement)])
             )
 
+    @property
+    def is_sharp(self) -> bool:
+        """Whether residuals come from a product, and not from a difference of squares."""
+        return self._fused is not None
+
     def __call__(self, block: Block, coefficients: Array | None = None) -> Scores:
         """Score a block, and write its X into `coefficients` if that is given."""
-        d, width = block.shape
-        rank, n_forced = len(self._omega2), self._n_forced
+        (d, width), rank = block.shape, len(self._omega2)
         scores = Scores(*np.zeros((3, width), real_dtype(block.dtype)))
-        for part in ranges(width, chunk_width(d if is_dense(block) else rank)):
+        is_fused = self._fused is not None and coefficients is None
+        step = chunk_width(d) if is_fused else 4 * chunk_width(rank)
+        if is_dense(block):  # it is read again if residuals must be measured
+            step = min(step, max(2**20 // max(d, 1), chunk_width(d)))
+        for part in ranges(width, step):
             chunk, gamma2 = block[:, part], scores.gamma2[part]
-            if self._fused is not None and coefficients is None:
+            if self._fused is not None and is_fused:
                 product = multiply(self._fused, chunk)
                 X = product[:rank]
                 if len(product) > rank:
-                    gamma2[:] = squared_norms(product[rank:])
+                    gamma2[:] = column_norms(product[rank:])
             else:
-                X = multiply(self._Qh, chunk)
+                X, norms = product_and_norms(self._Qh, chunk)
                 if rank < d:
-                    gamma2[:] = self._residuals(chunk, X)
+                    np.subtract(norms, column_norms(X), out=gamma2)
+                    sharp_where_lost(self._Q, chunk, norms, X, gamma2)
                 if coefficients is None:
-                    X = self._inverse @ X
-                else:  # a solve, unlike the inverse, reproduces A whatever R's condition
-                    solve_triangular_in_place(self._R, X, lower=False)
-                    coefficients[:, part] = X
-            largest_scores(X[n_forced:], self._omega2[n_forced:], gamma2, scores.free[part])
-            if n_forced:
-                largest_scores(X[:n_forced], self._omega2[:n_forced], gamma2, scores.forced[part])
+                    _score(self._basis, X, self._n_forced, scores, part)
+                    continue
+                # A solve, unlike the inverse, reproduces A whatever R's condition.
+                solve_triangular_in_place(self._basis.R, X, lower=False)
+                coefficients[:, part] = X
+            _fill(X, self._omega2, self._n_forced, scores, part)
         return scores
 
-    def sharpen(self, block: Block, free: Array) -> None:
-        """Rescore the leading columns by projection, as `_residuals` keeps only half the digits."""
-        near = 1 - 4 * math.sqrt(np.finfo(free.dtype).eps)
-        leading = np.flatnonzero(free > near * free.max(initial=0))[: chunk_width(len(self._Q))]
-        columns, first = gather(block, leading), self._n_forced
-        coordinates = multiply(self._Qh, columns)
-        gamma2 = residual_norms(self._Q, columns, np.arange(len(leading)), coordinates)
-        sharp = np.empty_like(gamma2)
-        largest_scores(self._inverse[first:] @ coordinates, self._omega2[first:], gamma2, sharp)
-        free[leading] = sharp
-
-    def noise_among(self, block: Block, gamma2: Array, floor: float, ceiling: float) -> Indices:
-        """Return the columns whose residual is between these limits, and magnified noise."""
-        doubtful = np.flatnonzero((gamma2 > floor**2) & (gamma2 <= ceiling**2))
-        noise = np.empty(len(doubtful))
-        for part in ranges(len(doubtful), chunk_width(len(self._Q))):
-            coordinates = multiply(self._Qh, gather(block, doubtful[part]))
-            noise[part] = self._basis.combination_noise(self._inverse @ coordinates)
-        return doubtful[gamma2[doubtful] <= noise**2]
-
-    def _residuals(self, chunk: Block, coordinates: Array) -> Array:
-        norms = squared_norms(chunk)
-        gamma2 = norms - squared_norms(coordinates)
-        lost = np.flatnonzero(gamma2 < cancellation_limit(norms.dtype) * norms)
-        if len(lost):
-            gamma2[lost] = residual_norms(self._Q, chunk, lost, coordinates)
-        return gamma2
+    def coordinates(self, block: Block, indices: Indices) -> Array:
+        """Return some columns of a block in the basis Q."""
+        return multiply(self._Qh, gather(block, indices))
 
     def single_precision_screen(self, longest: float) -> "Screen | None":
         """Return a screen for dense columns no longer than `longest`, if one is worth using."""
@@ -149,8 +228,53 @@ def largest_scores(X: Array, omega2: Array, gamma2: Array, out: Array) -> None:
     """Set ``out[j]`` to the largest ``|X[i, j]|**2 + omega2[i] * gamma2[j]`` over the rows i."""
     for j in range(len(out)):
         out[j] = 0
-    for i in range(X.shape[0]):
-        row, weight = X[i], omega2[i]
+    last = X.shape[0] - 1
+    for i in range(0, X.shape[0], 4):  # rows past the last repeat it
+        i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        x0, x1, x2, x3 = X[i], X[i1], X[i2], X[i3]
+        w0, w1, w2, w3 = omega2[i], omega2[i1], omega2[i2], omega2[i3]
         for j in range(len(out)):
-            score = (row[j] * row[j].conjugate()).real + weight * gamma2[j]
-            out[j] = score if score > out[j] else out[j]
+            s0 = (x0[j] * x0[j].conjugate()).real + w0 * gamma2[j]
+            s1 = (x1[j] * x1[j].conjugate()).real + w1 * gamma2[j]
+            s2 = (x2[j] * x2[j].conjugate()).real + w2 * gamma2[j]
+            s3 = (x3[j] * x3[j].conjugate()).real + w3 * gamma2[j]
+            best = s0 if s0 > out[j] else out[j]
+            best = s1 if s1 > best else best
+            best = s2 if s2 > best else best
+            out[j] = s3 if s3 > best else best
+
+
+@kernel
+def _scores_by_inverse(
+    inverse: Array, omega2: Array, coordinates: Array, gamma2: Array, out: Array
+) -> None:
+    """Like `largest_scores` for a real ``X = inverse @ coordinates``, two rows at a time."""
+    last, zero = len(inverse) - 1, out.dtype.type(0)
+    upper, lower = np.empty(_TILE, out.dtype), np.empty(_TILE, out.dtype)
+    for start in range(0, len(out), _TILE):
+        best, own = out[start : start + _TILE], gamma2[start : start + _TILE]
+        for j in range(len(best)):
+            best[j] = 0
+        for r in range(0, last + 1, 2):
+            p, q = inverse[r], inverse[min(r + 1, last)]
+            for j in range(len(best)):
+                upper[j] = lower[j] = 0
+            for i in range(r, last + 1, 4):  # rows past the last repeat it, with weights of zero
+                c0, c1 = coordinates[i, start:], coordinates[min(i + 1, last), start:]
+                c2, c3 = (
+                    coordinates[min(i + 2, last), start:],
+                    coordinates[min(i + 3, last), start:],
+                )
+                p0, q0 = p[i], q[i]
+                p1, q1 = (p[i + 1], q[i + 1]) if i + 1 <= last else (zero, zero)
+                p2, q2 = (p[i + 2], q[i + 2]) if i + 2 <= last else (zero, zero)
+                p3, q3 = (p[i + 3], q[i + 3]) if i + 3 <= last else (zero, zero)
+                for j in range(len(best)):
+                    x0, x1, x2, x3 = c0[j], c1[j], c2[j], c3[j]
+                    upper[j] += p0 * x0 + p1 * x1 + p2 * x2 + p3 * x3
+                    lower[j] += q0 * x0 + q1 * x1 + q2 * x2 + q3 * x3
+            w0, w1 = omega2[r], omega2[min(r + 1, last)]
+            for j in range(len(best)):
+                s0, s1 = upper[j] * upper[j] + w0 * own[j], lower[j] * lower[j] + w1 * own[j]
+                s0 = s1 if s1 > s0 else s0
+                best[j] = s0 if s0 > best[j] else best[j]

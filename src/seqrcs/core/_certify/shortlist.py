@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._runtime import Array, Indices
+from ..._runtime import NO_INDICES, Array, Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,7 +13,10 @@ class Shortlist:
 
     indices: Indices
     priorities: Array
-    columns: Array
+    columns: Array | None  # None if the scan made no pass
+
+
+NO_SHORTLIST = Shortlist(NO_INDICES, np.empty(0), None)
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,8 @@ class Ranking:
         """Combine the shortlists of adjacent blocks."""
         if not len(left.indices) or not len(right.indices):
             return left if len(left.indices) else right
+        assert left.columns is not None
+        assert right.columns is not None
         indices = np.concatenate([left.indices, right.indices])
         priorities = np.concatenate([left.priorities, right.priorities])
         kept = self.keep(indices, priorities)

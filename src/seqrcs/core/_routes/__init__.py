@@ -1,18 +1,31 @@
 """The ways to propose columns, and the choice among them.
 
-`direct` pivots on A itself. `wide` is SE-QRCS, and `screening` lets its column norms stand in for
-part of the scan. The choice depends on the request and the shape, never on a clock.
+`direct` pivots on A itself, and `blocked` takes a block of pivots for each pass. `square` factors a
+copy of A, and `tall` reduces it to a small factor. `wide` is SE-QRCS, and `screening` lets its
+column norms stand in for part of the scan. The choice never depends on a clock.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from ..._inputs.sources import ColumnSource
-from .._search.request import Request, Route
-from .._sketch.cost_model import default_sketch_size, sketch_size
+from .._search.request import Proposal, Request, Route
+from .._sketch import cost_model
 from .._sketch.embeddings import draw
 from .._sketch.operators import CyclicOperator, SparseOperator, draw_seed
+from .blocked import Blocked
 from .direct import Direct
+from .square import Square
 from .wide import Wide, WideWithLeaders
+
+
+def is_tall(source: ColumnSource, request: Request) -> bool:
+    """Tell whether to select on a small factor of A, by whichever route suits that."""
+    if not source.has_rows or request.objective.needs_entries:
+        return False
+    k = request.expected_rank(source.shape)
+    return cost_model.reduction_pays(*source.shape, k, _is_streamed(source))
 
 
 def route_for(source: ColumnSource, request: Request, rng: np.random.Generator) -> Route:
@@ -25,5 +38,35 @@ def route_for(source: ColumnSource, request: Request, rng: np.random.Generator) 
         operator = draw(request.embedding, source, k, rng)
         # A dense embedding would make every column a candidate, whatever the sketch showed.
         return Wide(operator) if isinstance(operator, SparseOperator) else Direct()
-    size = sketch_size(n, k) if request.k_sketch else default_sketch_size(d, n, k, source.is_sparse)
-    return WideWithLeaders(CyclicOperator(size, n, draw_seed(rng))) if size else Direct()
+    size = cost_model.default_sketch_size(d, n, k, source.is_sparse)
+    if size := cost_model.sketch_size(n, k) if request.k_sketch else size:
+        return WideWithLeaders(CyclicOperator(size, n, draw_seed(rng)))
+    if cost_model.copying_pays(d, n, k):
+        return Square(draw_seed(rng))
+    if cost_model.is_small(d, n, k) or not cost_model.blocks_fit(n, source.is_sparse):
+        return Direct()
+    return Blocked(draw_seed(rng))
+
+
+def early_proposal(
+    source: ColumnSource, request: Request, rng: np.random.Generator
+) -> Proposal | None:
+    """Try whether a few pivots meet the tolerance, before a route that works on all of A."""
+    if request.rtol is None or request.route or request.embedding or request.k_sketch:
+        return None
+    k, limit = request.expected_rank(source.shape), cost_model.trial_rank(*source.shape)
+    if is_tall(source, request):
+        is_worthwhile = not _is_streamed(source)
+    else:
+        is_worthwhile = cost_model.copying_pays(*source.shape, k)
+    if not is_worthwhile or not len(request.forced) < limit < k / 2:
+        return None
+    found = Blocked(draw_seed(rng)).propose(source, replace(request, k=limit))
+    if found.basis.rank >= found.rules.limit:
+        return None
+    rules = replace(found.rules, limit=request.limit(source.shape, found.rules.n_forced))
+    return replace(found, request=request, rules=rules)
+
+
+def _is_streamed(source: ColumnSource) -> bool:
+    return source.is_sparse or source.out_of_core

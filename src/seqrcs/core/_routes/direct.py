@@ -1,8 +1,6 @@
-"""The route for small, square and tall input."""
+"""The route for small input, and for the pivots of LAPACK."""
 
 import math
-
-import numpy as np
 
 from ..._inputs.sources import ColumnSource, DenseSource
 from .._search.repair import grow
@@ -17,20 +15,23 @@ class Direct(Route):
     """Greedy pivots on A itself."""
 
     def propose(self, source: ColumnSource, request: Request) -> Proposal:
-        if source.out_of_core and _is_read_whole(source.shape, request):
-            source = _loaded(source)
-        surveyed = survey(source, excluded=request.excluded)
+        surveyed = survey(loaded_if_needed(source, request), excluded=request.excluded)
         forced, rules = request.start(surveyed)
         return Proposal(request, surveyed, grow(surveyed.source, forced, rules), rules)
 
 
-def _is_read_whole(shape: tuple[int, int], request: Request) -> bool:
-    """Tell whether the matrix is small, or the search for the least error will load it anyway."""
-    has_stand_in = request.k is None or stand_in_size(*shape, request.k, False) is not None
-    return math.prod(shape) <= _LOAD_ENTRIES or (request.objective.seeks_error and not has_stand_in)
+def loaded_if_needed(source: ColumnSource, request: Request) -> ColumnSource:
+    """Load a matrix that is small, or that the search for the least error will load anyway."""
+    has_stand_in = request.k is None or stand_in_size(*source.shape, request.k, False) is not None
+    is_small = math.prod(source.shape) <= _LOAD_ENTRIES
+    is_needed = is_small or (request.objective.seeks_error and not has_stand_in)
+    return loaded(source) if is_needed else source
 
 
-def _loaded(source: ColumnSource) -> ColumnSource:
-    loaded = DenseSource(source.take(np.arange(source.shape[1])))
-    loaded.name, loaded.locate = source.name, source.locate
-    return loaded
+def loaded(source: ColumnSource) -> ColumnSource:
+    """Return the source in memory, where passes over it no longer count."""
+    if not source.out_of_core:
+        return source
+    copy = DenseSource(source.whole())
+    copy.name, copy.locate = source.name, source.locate
+    return copy

@@ -22,8 +22,9 @@ SCREEN_ENTRIES = 2**24
 """Smaller matrices are scanned whole: it is quick, and their certificate is then exact."""
 
 
-def screened_scan(surveyed: Survey, rules: Rules, basis: Basis, pool: Pool) -> Scan:
+def screened_scan(surveyed: Survey, rules: Rules, basis: Basis, pool: Pool | None) -> Scan:
     """Scan only what the norms cannot settle. The pool must hold the survey's leaders."""
+    assert pool is not None
     source = surveyed.source
     d, n = source.shape
     bounds = np.sqrt(basis.omega2, dtype=np.float64) * surveyed.cap

@@ -27,7 +27,7 @@ def fit(
     rules = rules.without_swaps() if request.objective.seeks_error else rules
     coefficients: Any = None
 
-    def measure(basis: Basis, _: Pool) -> Scan:
+    def measure(basis: Basis, _: Pool | None) -> Scan:
         nonlocal coefficients
         coefficients = None  # frees those of an earlier pass first
         if not source.is_lazy:

@@ -60,7 +60,7 @@ def least_error(
         indices = np.setdiff1d(typical, rules.excluded)
         pool = Pool(indices, source.take(indices))
         if proposed is not None:
-            pool = pool.extended(proposed.indices, proposed.columns)
+            pool = pool.extended(proposed.indices, lambda new: proposed.columns[:, new])
         indices, candidates, stand_in = pool.indices, pool.columns, surveyed.sketch
         # The first sketch leaves the excluded columns out, but they count in the error.
         if target is None and (stand_in is None or stand_in.shape[1] < size or len(rules.excluded)):
@@ -162,6 +162,8 @@ class _Search:
         while True:
             usable = self._lengths > self._floor
             usable[self.chosen] = False
+            if to_beat >= 0 and not usable.any():  # an exchange with nothing to offer
+                return False
             # Once the numerators have lost half their digits, start afresh.
             faded = self._numerators.max(initial=0, where=usable) < self._eps**0.5 * self._peak
             if self._age and (faded or misses > _MOST_MISSES):

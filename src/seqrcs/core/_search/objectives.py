@@ -33,16 +33,16 @@ class Volume(Objective):
         )
         if pool and not self.certify:
             rules = rules.without_swaps()
-        found = None
+        found = proposal.scanned
         while True:
             # Without a bound to enforce, a scan still has to confirm that fewer than k suffice.
             if rules.bound or basis.rank < rules.limit:
                 shortcut = proposal.shortcut
                 measure = partial(shortcut, surveyed, rules) if shortcut and rules.bound else None
-                basis, found = repair(surveyed.source, basis, rules, pool, measure)
+                basis, found = repair(surveyed.source, basis, rules, pool, measure, found)
             if (position := _redundant_forced(basis, rules)) is None:
                 return proposal.settled(found, basis=basis, rules=rules)
-            basis = basis.part(np.delete(np.arange(basis.rank), position))
+            basis, found = basis.part(np.delete(np.arange(basis.rank), position)), None
             limit = proposal.request.limit(surveyed.source.shape, rules.n_forced - 1)
             rules = replace(rules, n_forced=rules.n_forced - 1, limit=limit)
 
@@ -65,6 +65,10 @@ class LeastError(Objective):
     target: Array | None = None  # what to approximate, if not A itself
     seeks_error = True
 
+    @property
+    def needs_entries(self) -> bool:
+        return self.target is not None
+
     def finish(self, proposal: Proposal, rng: np.random.Generator) -> Outcome:
         rival = Volume(self.f, self.certify).finish(proposal, rng)
         rival = replace(rival, rules=rival.rules.without_swaps())
@@ -78,7 +82,7 @@ class LeastError(Objective):
         if self.target is None:
             known = rival.exact_scan()
             # The measured error is uncertain by the noise that large coefficients magnify.
-            doubt = noise_floor(basis.rank, basis.R.dtype) * surveyed.longest * found.f_unrestricted
+            doubt = noise_floor(basis.rank, basis.dtype) * surveyed.longest * found.f_unrestricted
             if not math.sqrt(found.residual_energy) + doubt < math.sqrt(known.residual_energy):
                 return rival.settled(known, pool=pool)
         return rival.settled(found, basis=basis, pool=pool)
@@ -119,15 +123,15 @@ def no_worse_than_default(
 def _fixes_the_span(outcome: Outcome) -> bool:
     """Tell whether any other choice would have the same span."""
     (d, n), rules, rank = outcome.surveyed.source.shape, outcome.rules, outcome.basis.rank
-    is_spanned = (
-        rank < rules.limit and rules.threshold(rank, outcome.basis.R.dtype) > rules.tolerance
-    )
+    is_spanned = rank < rules.limit and rules.threshold(rank, outcome.basis.dtype) > rules.tolerance
     return is_spanned or rank in (rules.n_forced, d, n - len(rules.excluded))
 
 
 def _redundant_forced(basis: Basis, rules: Rules) -> int | None:
     """Return the position of a forced column that later ones have come to explain, if any."""
+    if not rules.n_forced:
+        return None
     omega = np.sqrt(basis.omega2[: rules.n_forced])
-    if omega.max(initial=0) * noise_floor(basis.rank, basis.R.dtype) * rules.longest < 1:
+    if omega.max(initial=0) * noise_floor(basis.rank, basis.dtype) * rules.longest < 1:
         return None
     return int(np.flatnonzero(omega >= omega.max() / 2)[-1])

@@ -40,7 +40,7 @@ def add_columns(
         barred = np.union1d(excluded, picked).astype(np.intp)
         ranking = Ranking(2 * n if n <= 2 * _POOL else max(_POOL, 2 * batch), n)
         proposed = _propose(source, _Gain(columns, whitening), ranking, barred, weights)
-        pool = pool.extended(proposed.indices, proposed.columns)
+        pool = pool.with_shortlist(proposed, source)
         is_used = np.isin(pool.indices, barred)
         for _ in range(min(batch, total - len(picked))):
             own_weights = None if weights is None else weights[pool.indices]

@@ -6,17 +6,28 @@ Every step raises |det R11| / threshold^rank by a factor above 1, so the loops e
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from ..._inputs.sources import ColumnSource, DenseSource
 from ..._runtime import Array, Block, Indices
+from ..._runtime.narrow import column_norms
 from .._certify.basis import Basis
+from .._certify.known import Known
 from .._certify.rules import Rules, SwapBound
 from .._certify.scan import Scan, scan
-from .._certify.scores import Scorer
+from .._certify.scores import Scorer, noise_among
+from .._certify.shortlist import Shortlist
+from .._sketch.cost_model import is_small
+from .compiled import compiled_pivots
 from .greedy import greedy_pivots
-from .swaps import swap_down
+from .reflection import reflected_pivots
+from .swaps import Tableau
+
+Pivoting: TypeAlias = Callable[[ColumnSource, Basis, Rules], Basis]
+"""Extends a basis until the limit or the threshold stops it."""
 
 MAX_SCANS = 100
 """A backstop against cycles of rounding errors; real inputs take a handful of scans."""
@@ -29,14 +40,21 @@ class Pool:
     indices: Indices
     columns: Array
 
-    def extended(self, indices: Indices, columns: Array) -> "Pool":
-        """Return the pool with these columns too."""
-        new = ~np.isin(indices, self.indices)
-        if not new.any():
+    def extended(self, indices: Indices, columns_at: Callable[[Indices], Array]) -> "Pool":
+        """Return the pool with these columns too; a function gives those at some positions."""
+        new = np.flatnonzero(~np.isin(indices, self.indices))
+        if not len(new):
             return self
         merged = np.concatenate([self.indices, indices[new]])
         order = np.argsort(merged)
-        return Pool(merged[order], np.concatenate([self.columns.T, columns.T[new]])[order].T)
+        return Pool(merged[order], np.concatenate([self.columns.T, columns_at(new).T])[order].T)
+
+    def with_shortlist(self, shortlist: Shortlist, source: ColumnSource) -> "Pool":
+        """Return the pool with the columns that a scan of the source has found."""
+        indices, columns = shortlist.indices, shortlist.columns
+        if columns is None:
+            return self.extended(indices, lambda new: source.take(indices[new]))
+        return self.extended(indices, lambda new: columns[:, new])
 
     def local(self, basis: Basis) -> Basis:
         """Renumber a basis by positions in the pool."""
@@ -52,18 +70,39 @@ def basis_of(source: ColumnSource, indices: Indices) -> Basis:
     return Basis(indices, source.take(indices))
 
 
-def grow(source: ColumnSource, basis: Basis, rules: Rules) -> Basis:
-    """Add greedy pivots until the limit or the threshold stops them."""
+def exact_pivots(source: ColumnSource, start: Basis, rules: Rules) -> Basis:
+    """Extend a basis by the pivots of column-pivoted QR."""
+    if start.rank >= rules.limit:
+        return start
+    if source.out_of_core or not is_small(*source.shape, rules.limit):
+        chosen = greedy_pivots(source, rules, start.indices, start.Q)
+        return basis_of(source, chosen) if len(chosen) > start.rank else start
+    limit = min(rules.limit, source.shape[1])
+    floors = rules.threshold(np.arange(limit), source.dtype) ** 2
+    source.ledger.begin_pass("pivots")
+    A = source.whole()
+    chosen, Qt, rows, gamma2 = compiled_pivots(
+        A, floors, start.indices, rules.excluded, column_norms(A)
+    )
+    known = Known.in_place(chosen, rows, gamma2)
+    return Basis.found(source, chosen, Q=Qt.T, R=np.triu(rows[:, chosen]), known=known)
+
+
+def grow(
+    source: ColumnSource, basis: Basis, rules: Rules, pivots: Pivoting = exact_pivots
+) -> Basis:
+    """Add pivots until the limit or the threshold stops them, but none that is magnified noise."""
     while True:
-        chosen = greedy_pivots(source, rules, basis.indices, basis.Q)
-        if len(chosen) == basis.rank:
-            return basis
-        grown = basis_of(source, chosen)
+        grown = pivots(source, basis, rules)
+        if grown.rank == basis.rank:
+            return grown
         first = grown.first_noise(basis.rank, rules.ceiling(grown.rank, source.dtype))
         if first is None:
             return grown
-        basis = grown.part(slice(first))
-        noise = np.append(_noise_columns(source, basis, rules), chosen[first])
+        basis = grown.leading(first)
+        if basis.known and _is_complete(basis, scan(source, basis, rules.without_swaps()), rules):
+            return basis
+        noise = np.append(_noise_columns(source, basis, rules), grown.indices[first])
         rules = replace(rules, excluded=np.union1d(rules.excluded, noise))
 
 
@@ -71,14 +110,17 @@ def _noise_columns(source: ColumnSource, basis: Basis, rules: Rules) -> Indices:
     scorer, ceiling = Scorer(basis, 0), rules.ceiling(basis.rank, source.dtype)
 
     def in_block(start: int, block: Block) -> Indices:
-        return start + scorer.noise_among(block, scorer(block).gamma2, 0, ceiling)
+        gamma2, coordinates = scorer(block).gamma2, partial(scorer.coordinates, block)
+        return start + noise_among(basis, gamma2, 0, ceiling, coordinates)
 
     return np.concatenate(source.collect("find the noise", in_block))
 
 
-def strong_rrqr(source: ColumnSource, start: Basis, rules: Rules) -> tuple[Basis, Scan]:
+def strong_rrqr(
+    source: ColumnSource, start: Basis, rules: Rules, pivots: Pivoting = exact_pivots
+) -> Basis:
     """Extend `start` by pivoted QR, then swap until the rules hold on all of the source."""
-    return repair(source, grow(source, start, rules), rules)
+    return repair(source, grow(source, start, rules, pivots), rules)[0]
 
 
 def repair(
@@ -86,34 +128,45 @@ def repair(
     basis: Basis,
     rules: Rules,
     candidates: Pool | None = None,
-    measure: Callable[[Basis, Pool], Scan] | None = None,
+    measure: Callable[[Basis, Pool | None], Scan] | None = None,
+    found: Scan | None = None,
 ) -> tuple[Basis, Scan]:
-    """Scan and improve until the rules hold; return the selection and its last scan."""
-    if candidates:
-        pool = candidates.extended(basis.indices, basis.columns)
-    else:
-        order = np.argsort(basis.indices)
-        pool = Pool(basis.indices[order], basis.columns[:, order])
+    """Scan and improve until the rules hold; return the selection and its last scan.
+
+    `found` is the first scan, if that has been made.
+    """
+    pool = candidates and candidates.extended(basis.indices, lambda new: basis.columns[:, new])
     local_rules = rules.tightened().for_pool()
     for remaining in range(MAX_SCANS, -1, -1):
-        found = measure(basis, pool) if measure else scan(source, basis, rules)
+        if found is None or remaining < MAX_SCANS:
+            found = measure(basis, pool) if measure else scan(source, basis, rules)
         if _satisfied(basis, found, rules) or not remaining:
             break
-        pool = pool.extended(found.shortlist.indices, found.shortlist.columns)
+        if pool is None:
+            order = np.argsort(basis.indices)
+            pool = Pool(basis.indices[order], basis.columns[:, order])
+        pool = pool.with_shortlist(found.shortlist, source)
         columns, start = DenseSource(pool.columns), pool.local(basis)
         if candidates:  # too many to update at every swap, so they get scans of their own
-            improved = strong_rrqr(columns, start, local_rules)[0]
+            improved = strong_rrqr(columns, start, local_rules)
         else:
             improved = _improve(columns, start, local_rules)
         if np.array_equal(np.sort(improved.indices), np.sort(start.indices)):
             break
         basis = pool.original(improved)
+    assert found is not None
     return basis, found
 
 
-def _swap_bound(basis: Basis, rules: Rules, bound: SwapBound) -> float:
+def swap_bound(basis: Basis, rules: Rules, bound: SwapBound) -> float:
     """Return f, or more where rounding noise alone could give that score."""
     return max(bound.f, 1 + basis.score_noise(rules.longest, rules.n_forced))
+
+
+def is_strong(basis: Basis, found: Scan, rules: Rules) -> bool:
+    """Tell whether the scan leaves no swap to make."""
+    bound = rules.bound
+    return bound is None or found.f <= bound.f or found.f <= swap_bound(basis, rules, bound)
 
 
 def _redundant(basis: Basis, rules: Rules) -> int | None:
@@ -122,16 +175,19 @@ def _redundant(basis: Basis, rules: Rules) -> int | None:
     Without column i, a column's residual is its score against i over omega_i. Pivoted QR misses
     such columns on matrices like Kahan's, and would overstate the rank.
     """
-    if basis.omega_max(rules.n_forced) * rules.threshold(basis.rank, basis.R.dtype) < 2:
+    if not basis.omega_exceeds(2 / rules.threshold(basis.rank, basis.dtype), rules.n_forced):
         return None
     return rules.n_forced + int(basis.omega2[rules.n_forced :].argmax())
 
 
+def _is_complete(basis: Basis, found: Scan, rules: Rules) -> bool:
+    threshold = rules.threshold(basis.rank, basis.dtype)
+    return bool(basis.rank >= rules.limit or found.largest_signal <= threshold)
+
+
 def _satisfied(basis: Basis, found: Scan, rules: Rules) -> bool:
-    threshold = rules.threshold(basis.rank, basis.R.dtype)
-    complete = basis.rank >= rules.limit or found.largest_signal <= threshold
-    is_strong = rules.bound is None or found.f <= _swap_bound(basis, rules, rules.bound)
-    return complete and is_strong and _redundant(basis, rules) is None
+    is_done = _is_complete(basis, found, rules) and is_strong(basis, found, rules)
+    return is_done and _redundant(basis, rules) is None
 
 
 def _improve(source: DenseSource, start: Basis, rules: Rules) -> Basis:
@@ -140,24 +196,27 @@ def _improve(source: DenseSource, start: Basis, rules: Rules) -> Basis:
     for _ in range(MAX_SCANS + source.shape[1]):
         basis = grow(source, basis, rules)
         chosen = basis.indices
-        if rules.bound:
-            bound = _swap_bound(basis, rules, rules.bound)
-            chosen = swap_down(source.array, basis, rules.n_forced, bound)
+        if rules.bound and rules.n_forced < basis.rank < source.shape[1]:
+            bound = swap_bound(basis, rules, rules.bound)
+            chosen = Tableau.of(source.array, basis).swap_down(chosen, rules.n_forced, bound)
         if np.array_equal(chosen, basis.indices):
             position = _redundant(basis, rules)
             if position is None:
                 break
             chosen = np.delete(chosen, position)
-        basis = basis_of(source, _pivot_order(source, chosen, rules.n_forced))
+        basis = _in_pivot_order(source, chosen, rules.n_forced)
     return basis
 
 
-def _pivot_order(source: DenseSource, chosen: Indices, n_forced: int) -> Indices:
-    """Order the columns as pivoted QR would among themselves, after the forced ones."""
+def _in_pivot_order(source: DenseSource, chosen: Indices, n_forced: int) -> Basis:
+    """Factor the columns as pivoted QR would order them among themselves, after the forced ones."""
     own = DenseSource(source.take(chosen))
-    forced = basis_of(own, np.arange(n_forced))
-    tiniest = math.sqrt(np.finfo(own.dtype).tiny)
-    order = greedy_pivots(own, Rules(len(chosen), tiniest, longest=0), forced.indices, forced.Q)
-    if len(order) < len(chosen):
-        order = np.concatenate([order, np.setdiff1d(np.arange(len(chosen)), order)])
-    return chosen[order]
+    rules = Rules(len(chosen), math.sqrt(np.finfo(own.dtype).tiny), longest=0)
+    pivots = exact_pivots if is_small(*own.shape, rules.limit) else reflected_pivots
+    ordered = pivots(own, basis_of(own, np.arange(n_forced)), rules)
+    if ordered.rank < len(chosen):
+        order = np.concatenate(
+            [ordered.indices, np.setdiff1d(np.arange(len(chosen)), ordered.indices)]
+        )
+        return basis_of(source, chosen[order])
+    return ordered.renumbered(chosen[ordered.indices])

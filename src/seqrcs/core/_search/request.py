@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._inputs.sources import ColumnSource
 from ..._runtime import NO_INDICES, Array, Indices, warn, warn_if_missed
-from ..._runtime.noise import SUM_ERROR, eps
+from ..._runtime.noise import SUM_ERROR, eps, noise_floor
 from .._certify.basis import Basis, independent_positions
 from .._certify.rules import Rules, SwapBound
 from .._certify.scan import Certificate, Scan, certificate_from, scan
@@ -18,7 +18,7 @@ from .._sketch.embeddings import Embedding
 from .._sketch.survey import Survey
 from .repair import Pool
 
-Measure: TypeAlias = Callable[[Survey, Rules, Basis, Pool], Scan]
+Measure: TypeAlias = Callable[[Survey, Rules, Basis, Pool | None], Scan]
 
 
 class Route(ABC):
@@ -41,6 +41,11 @@ class Objective(ABC):
     def bound(self) -> SwapBound | None:
         """What a route aims at."""
         return SwapBound(self.f)
+
+    @property
+    def needs_entries(self) -> bool:
+        """Whether it needs A itself, where a matrix with the same Gram matrix would not do."""
+        return False
 
     @abstractmethod
     def finish(self, proposal: "Proposal", rng: np.random.Generator) -> "Outcome":
@@ -87,7 +92,16 @@ class Request:
         rtol = 1 + SUM_ERROR * eps(source.dtype) if self.rtol == 1 else self.rtol or 0
         tolerance = max(rtol * longest, math.sqrt(np.finfo(source.dtype).tiny))
         limit, bound = self.limit(source.shape, len(kept)), self.objective.bound
-        rules = Rules(limit, tolerance, longest, bound, len(kept), self.excluded, self.terms)
+        rules = Rules(
+            limit,
+            tolerance,
+            longest,
+            bound,
+            len(kept),
+            self.excluded,
+            self.terms,
+            self.rtol is not None,
+        )
         return Basis(self.forced[kept], columns[:, kept]), rules
 
 
@@ -101,6 +115,7 @@ class Proposal:
     rules: Rules
     pool: Pool | None = None  # the candidates, if they are fewer than all columns
     shortcut: Measure | None = None  # proves the bound with less work than a full scan
+    scanned: Scan | None = None  # of this basis, under these rules
 
     def settled(self, scanned: Scan | None = None, **changes: Any) -> "Outcome":
         """Return the outcome that differs from this in the given fields."""
@@ -110,8 +125,6 @@ class Proposal:
 @dataclass(frozen=True, eq=False)
 class Outcome(Proposal):
     """A selection, with what the factorisations and applications build on."""
-
-    scanned: Scan | None = None
 
     @property
     def indices(self) -> Indices:
@@ -159,9 +172,10 @@ class Outcome(Proposal):
         if not self.request.rtol or rank >= rules.limit:
             return
         known = self.scanned
-        bound = known.largest_residual if known else rules.threshold(rank, self.basis.R.dtype)
+        bound = known.largest_residual if known else rules.threshold(rank, self.basis.dtype)
         if (
             bound > rules.tolerance
             and (left := self.exact_scan().largest_residual) > rules.tolerance
         ):
-            warn_if_missed(self.request.rtol, left / rules.longest)
+            noise = noise_floor(1, self.basis.dtype)  # of the measurement itself
+            warn_if_missed(self.request.rtol, math.hypot(left / rules.longest, noise))

@@ -1,11 +1,13 @@
 """Gu and Eisenstat's interchanges, each an O(d p) update of the factors."""
 
 import math
+from typing import Self
 
 import numpy as np
 
 from ..._runtime import Array, Indices, kernel
-from ..._runtime.blocks import abs2, adjoint, squared_norms
+from ..._runtime.blocks import abs2, adjoint
+from ..._runtime.narrow import column_norms
 from .._certify.basis import Basis
 from .._certify.scores import largest_scores
 
@@ -19,19 +21,23 @@ class Tableau:
     rotations that would keep R11 triangular are left out, and a swap is one update of each factor.
     """
 
-    def __init__(self, columns: Array, basis: Basis) -> None:
+    def __init__(self, X: Array, inverse: Array, residuals: Array) -> None:
+        self.X, self.inverse, self.residuals = X, np.array(inverse, order="C"), residuals
+
+    @classmethod
+    def of(cls, columns: Array, basis: Basis) -> Self:
+        """Express columns in a basis."""
         coordinates = adjoint(basis.Q) @ columns
-        self.X = basis.inverse @ coordinates
-        self.inverse = np.array(basis.inverse, order="C")
-        if basis.complement is None:
-            self.residuals = np.subtract(columns, basis.Q @ coordinates, order="C")
+        if basis.is_large:
+            residuals = adjoint(basis.complement) @ columns
         else:
-            self.residuals = adjoint(basis.complement) @ columns
+            residuals = np.subtract(columns, basis.Q @ coordinates, order="C")
+        return cls(basis.coefficients(coordinates), basis.inverse, residuals)
 
     def best_swap(self, chosen: Indices, n_forced: int) -> tuple[int, int, float]:
         """Return the position that leaves, the column that enters, and the gain in volume."""
-        X, omega2 = self.X[n_forced:], squared_norms(self.inverse[n_forced:].T)
-        gamma2 = squared_norms(self.residuals)
+        X, omega2 = self.X[n_forced:], column_norms(self.inverse[n_forced:].T)
+        gamma2 = column_norms(self.residuals)
         scores = np.empty_like(gamma2)
         largest_scores(X, omega2, gamma2, scores)
         scores[chosen] = 0
@@ -45,6 +51,19 @@ class Tableau:
     def swap(self, i: int, j: int) -> None:
         """Replace the chosen column at position i by column j."""
         _interchange(self.X, self.inverse, self.residuals, i, j)
+
+    def swap_down(self, chosen: Indices, n_forced: int, bound: float) -> Indices:
+        """Swap until no score exceeds `bound`, or until the factors need computing afresh."""
+        chosen = chosen.copy()
+        for _ in range(8 * len(chosen) + 32 if len(chosen) > n_forced else 0):
+            i, j, gain = self.best_swap(chosen, n_forced)
+            if not gain > bound:
+                break
+            chosen[i] = j
+            if gain > _REFACTOR_GAIN:
+                break
+            self.swap(i, j)
+        return chosen
 
 
 @kernel
@@ -91,20 +110,3 @@ def _interchange(X: Array, inverse: Array, residuals: Array, i: int, j: int) -> 
         X[i, c] = new_row[c]
     for c in range(k):
         inverse[i, c] /= omega * length
-
-
-def swap_down(columns: Array, basis: Basis, n_forced: int, bound: float) -> Indices:
-    """Swap until no score exceeds `bound`, or until the factors need computing afresh."""
-    chosen = basis.indices.copy()
-    if basis.rank in (n_forced, columns.shape[1]):
-        return chosen
-    tableau = Tableau(columns, basis)
-    for _ in range(8 * basis.rank + 32):
-        i, j, gain = tableau.best_swap(chosen, n_forced)
-        if not gain > bound:
-            break
-        chosen[i] = j
-        if gain > _REFACTOR_GAIN:
-            break
-        tableau.swap(i, j)
-    return chosen

@@ -7,8 +7,9 @@ import scipy.linalg
 
 from ..._inputs.sources import Blocks, ColumnSource
 from ..._runtime import Array, require_memory
-from ..._runtime.blocks import adjoint, chunk_width, is_dense, ranges, real_dtype
+from ..._runtime.blocks import adjoint, is_dense, ranges, real_dtype
 from ..._runtime.noise import singular_value_floor
+from .gram import gram
 from .survey import is_safe_scale, normalised
 
 
@@ -60,41 +61,25 @@ def row_factor(source: ColumnSource, digits: float = 0.75) -> RowFactor:
     if d > n or d == 0:
         source, exponent = normalised(source)
         return RowFactor(source, exponent, source.take(np.arange(n)))
-    gram, exponent = _gram(source), 0
-    if not is_safe_scale(sum(gram.diagonal().real.tolist()), source.dtype):
+    G, exponent = _gram(source), 0
+    if not is_safe_scale(sum(G.diagonal().real.tolist()), source.dtype):
         source, exponent = normalised(source)
-        gram = _gram(source)
-    lengths, info = np.sqrt(gram.diagonal().real), np.finfo(source.dtype)
+        G = _gram(source)
+    lengths, info = np.sqrt(G.diagonal().real), np.finfo(source.dtype)
     if lengths.min() > float(info.tiny) ** 0.4:
-        balanced = gram / lengths / lengths[:, None]
+        balanced = G / lengths / lengths[:, None]
         eigenvalues = scipy.linalg.eigvalsh(balanced, check_finite=False)
         if eigenvalues[0] > float(info.eps) ** (1 - digits) * eigenvalues[-1]:
             return RowFactor(source, exponent, lengths[:, None] * np.linalg.cholesky(balanced))
-    return RowFactor(source, exponent, _triangular_factor(source).T)
+    return RowFactor(source, exponent, triangular_factor(source).T.astype(source.dtype))
 
 
 def _gram(source: ColumnSource) -> Array:
-    d, dtype = source.shape[0], source.dtype
-
-    def visit(blocks: Blocks) -> Array:
-        total = np.zeros((d, d), np.result_type(dtype, np.float64))
-        with np.errstate(all="ignore"):  # the diagonal reports non-finite input
-            for _, block in blocks:
-                for part in ranges(block.shape[1], 4 * chunk_width(d)):
-                    chunk = block[:, part]
-                    product = chunk @ adjoint(chunk)
-                    total += product if is_dense(block) else product.toarray()
-        return total
-
-    def merge(left: Array, right: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return left + right
-
     with np.errstate(over="ignore"):
-        return source.fold("Gram matrix", visit, merge).astype(dtype)
+        return gram(source, source.dtype).astype(source.dtype)
 
 
-def _triangular_factor(source: ColumnSource) -> Array:
+def triangular_factor(source: ColumnSource) -> Array:
     """Return R of the QR factorisation of A^T, in double precision.
 
     Short pieces merge as a balanced tree. In a chain, the first would be rounded once for each
@@ -122,4 +107,4 @@ def _triangular_factor(source: ColumnSource) -> Array:
                 stack.append(R)
         return factor(*stack)
 
-    return source.fold("orthogonalise", visit, factor).astype(dtype)
+    return source.fold("orthogonalise", visit, factor)

@@ -9,7 +9,8 @@ import numpy as np
 from ..._inputs.entries import describe_nonfinite, raise_bad_entry
 from ..._inputs.sources import Blocks, ColumnSource, DerivedSource
 from ..._runtime import NO_INDICES, Array, Block, Indices, require_memory
-from ..._runtime.blocks import chunk_width, is_dense, ranges, squared_norms, within
+from ..._runtime.blocks import chunk_width, is_dense, ranges, within
+from ..._runtime.narrow import column_norms
 from .operators import Accumulator, Operator
 
 
@@ -32,20 +33,24 @@ def survey(
     *,
     excluded: Indices = NO_INDICES,
     n_leaders: int = 1,
+    norms: Array | None = None,
 ) -> Survey:
-    """Read the source once; twice more if its squares would overflow or underflow."""
+    """Read the source once; twice more if its squares would overflow or underflow.
+
+    The first read is spared if there is no operator, and the squared `norms` are known.
+    """
     if operator is not None:
         shape = (source.shape[0], operator.size)
         require_memory("the sketch", shape, source.dtype, "give the embedding a smaller size")
     reader, exponent = FirstRead(source.shape[0], source.dtype, operator, excluded, n_leaders), 0
     label = "sketch" if operator else "column norms"
-    found = source.fold(label, reader.visit, reader.merge)
+    found = source.fold(label, reader.visit, reader.merge) if norms is None else reader.of(norms)
     if not is_safe_scale(found.energy, source.dtype):
         source, exponent = normalised(source)
         if exponent:
             found = source.fold(label, reader.visit, reader.merge)
-    indices, norms, cap = found.leaders
-    longest = math.sqrt(norms.max(initial=0))
+    indices, leading, cap = found.leaders
+    longest = math.sqrt(leading.max(initial=0))
     return Survey(source, exponent, found.sketch, found.energy, longest, indices, math.sqrt(cap))
 
 
@@ -126,14 +131,19 @@ class FirstRead:
         sketch = Accumulator(self.rows, operator.size if operator else 0, self.dtype)
         for start, block in blocks:
             skipped = within(self.excluded, start, block.shape[1])
-            norms = (
-                operator.add(sketch, start, block, skipped) if operator else squared_norms(block)
-            )
+            norms = operator.add(sketch, start, block, skipped) if operator else column_norms(block)
             with np.errstate(over="ignore"):
                 energy += float(norms.sum(dtype=np.float64))
             leaders = self._with_block(leaders, start, norms, skipped)
         with np.errstate(all="ignore"):
             return _Partial(sketch.total() if operator else None, energy, leaders)
+
+    def of(self, norms: Array) -> _Partial:
+        """Summarise the squared norms of all columns."""
+        leaders = Leaders(NO_INDICES, np.empty(0), 0.0)
+        with np.errstate(over="ignore"):
+            energy = float(norms.sum(dtype=np.float64))
+        return _Partial(None, energy, self._with_block(leaders, 0, norms.copy(), self.excluded))
 
     def merge(self, left: _Partial, right: _Partial) -> _Partial:
         """Combine the summaries of adjacent runs."""

@@ -1,0 +1,84 @@
+"""Choose a block of pivots at a time, from a small sketch and the column norms.
+
+The pivots of the sketch's LU factorisation span the leading directions of the residual, even where
+its longest columns are all alike (Melnichenko et al.'s BQRRP). Alone they leave errors a tenth
+above pivoted QR's. So the longest columns contend too, and exact pivoting decides among them all.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._runtime import Array, Indices, parallel_map
+from ..._runtime.blas import lapack, subtract_product
+from ..._runtime.blocks import adjoint, count_leading, multiply, squared_norms
+from ..._runtime.narrow import column_norms
+from ..._runtime.noise import SUM_ERROR, eps, noise_floor
+from ..._runtime.threads import shares
+
+_LOST = 8 * SUM_ERROR  # a difference of squares under this many eps of its terms has few digits
+
+
+@dataclass(eq=False)
+class Guide:
+    """What is known of the residual between blocks. Its arrays have an entry for each column."""
+
+    sketch: Array  # Omega times the residual
+    norms: Array  # squared and downdated
+    measured: Array  # what they were when last measured
+    is_free: Array
+    longest: float
+    most: int  # contenders by norm, unless a block has more pivots
+
+    def advance(self, weights: Array, rows: Array, part: slice) -> None:
+        """Take in new directions Q, given ``Omega Q`` and their rows of R for some columns."""
+        subtract_product(self.sketch[:, part], weights, rows)
+        self.norms[part] -= column_norms(rows)
+
+    def move(self, targets: Indices, origins: Indices) -> None:
+        """Follow columns that change places."""
+        for figures in (self.sketch.T, self.norms, self.measured, self.is_free):
+            figures[targets] = figures[origins]
+
+    def contenders(self, size: int, first: int = 0) -> Indices:
+        """Return, rising, the free columns from `first` on that contend for `size` places."""
+        is_free = self.is_free[first:]
+        free = is_free.nonzero()[0]
+        # Their Gram matrix should cost a fraction of the pass that follows.
+        count = min(int(math.sqrt(len(free) * size / 2)), max(4 * size, 256), self.most)
+        count = max(count, size)
+        if len(free) <= count + size:
+            return first + free
+        sketch, norms = self.sketch[:, first:], self.norms[first:][free]
+        lost = norms < _LOST * eps(sketch.dtype) * self.measured[first:][free]
+        if lost.any():  # the sketch is no square, and keeps its digits down to the noise
+            norms[lost] = squared_norms(sketch)[free[lost]] / len(sketch)
+        longest = free[np.argpartition(norms, -count)[-count:]]
+        noise = 4 * noise_floor(size, sketch.dtype) * self.longest * math.sqrt(len(sketch))
+        spanning = _lu_pivots(sketch[:size] * is_free.astype(norms.dtype), noise)
+        return first + np.union1d(longest, spanning)
+
+
+def _lu_pivots(sketch: Array, noise: float) -> Indices:
+    """Return the columns that partial pivoting takes before it meets noise; it overwrites them."""
+    packed, swaps, _ = lapack("getrf", sketch.dtype)(sketch.T, overwrite_a=True)
+    origins: dict[int, int] = {}
+    count = count_leading(np.abs(packed.diagonal()) > noise)
+    for place, other in enumerate(swaps[:count].tolist()):
+        origins[place], origins[other] = origins.get(other, other), origins.get(place, place)
+    return np.array([origins[place] for place in range(count)], np.intp)
+
+
+def greedy_among(residuals: Array, floors: Array) -> Indices:
+    """Return greedy pivots whose squares exceed `floors`, for as long as a Gram matrix can tell."""
+    d, count = residuals.shape
+    if not count:
+        return np.empty(0, np.intp)
+    pieces = shares(d, max(2**22 // count**2, 1), d)
+    grams = parallel_map(lambda rows: multiply(adjoint(residuals[rows]), residuals[rows]), pieces)
+    gram = sum(grams[1:], grams[0])
+    visible = _LOST * eps(gram.dtype) * float(gram.diagonal().real.max())
+    factor, order, rank, _ = lapack("pstrf", gram.dtype)(gram.T, visible, overwrite_a=True)
+    pivots = factor.diagonal().real[: min(rank, len(floors))].astype(float)
+    return order[: count_leading(pivots**2 > floors[: len(pivots)])].astype(np.intp) - 1

@@ -1,0 +1,120 @@
+"""Sums of products over the columns of a source, such as its Gram matrix, in double precision."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from ..._inputs.sources import Blocks, ColumnSource
+from ..._runtime import Array, Block, kernel
+from ..._runtime.blocks import adjoint, is_dense, multiply, ranges
+from ..._runtime.noise import PIECE
+
+_RUN = 64  # terms in one running sum of chunks
+_SPARSE_COST = 40  # of one product of stored entries, over one in BLAS
+
+
+def sum_over_chunks(
+    source: ColumnSource, label: str, term: Callable[[Block], Array], shape: tuple[int, int]
+) -> Array:
+    """Return the sum of `term`, which has the given shape, over chunks of columns."""
+    width, wide = _chunk_width(source.shape[0]), np.result_type(source.dtype, np.float64)
+
+    def visit(blocks: Blocks) -> Array:
+        chunks = (block[:, part] for _, block in blocks for part in ranges(block.shape[1], width))
+        return _summed(map(term, chunks), shape, wide)
+
+    return source.fold(label, visit, _add)
+
+
+def gram(source: ColumnSource, precision: Any = np.float64) -> Array:
+    """Return ``A A^H``, with products in at least the given precision.
+
+    NaN, infinity and overflow show on its diagonal.
+    """
+    d, dtype = source.shape[0], np.result_type(source.dtype, precision)
+    wide = np.result_type(dtype, np.float64)
+
+    def term(chunk: Block) -> Array:
+        chunk = (chunk if is_dense(chunk) else chunk.toarray()).astype(dtype, copy=False)
+        return multiply(chunk, adjoint(chunk))
+
+    def visit_sparse(blocks: Blocks) -> Array:
+        total = np.zeros((d, d), wide)
+        for _, block in blocks:
+            width, counts = block.shape[1], np.diff(block.indptr).astype(float)
+            if _SPARSE_COST * (counts @ counts) < d * d * width:
+                _add_sparse_gram(
+                    *_compressed(block.tocsr(), wide), *_compressed(block, wide), total
+                )
+                continue
+            chunks = (block[:, part] for part in ranges(width, _chunk_width(d)))
+            with np.errstate(all="ignore"):
+                total += _summed(map(term, chunks), (d, d), wide)
+        return total
+
+    if source.is_sparse:
+        return source.fold("Gram matrix", visit_sparse, _add)
+    return sum_over_chunks(source, "Gram matrix", term, (d, d))
+
+
+def _chunk_width(rows: int) -> int:
+    return max(2**17 // max(rows, 1) // PIECE, 1) * PIECE
+
+
+@np.errstate(all="ignore")
+def _add(left: Array, right: Array) -> Array:
+    return left + right
+
+
+@np.errstate(all="ignore")
+def _summed(terms: Iterable[Array], shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
+    """Add in short runs, and then the runs likewise, so that rounding errors do not pile up."""
+    levels = [np.zeros(shape, dtype)]
+    for count, term in enumerate(terms, 1):
+        levels[0] += term
+        level = 0
+        while count % _RUN ** (level + 1) == 0:
+            if level + 1 == len(levels):
+                levels.append(np.zeros(shape, dtype))
+            levels[level + 1] += levels[level]
+            levels[level][:] = 0
+            level += 1
+    for higher in levels[1:]:
+        levels[0] += higher
+    return levels[0]
+
+
+def _compressed(matrix: Block, dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:
+    return (
+        matrix.indptr.astype(np.uint64),
+        matrix.indices.astype(np.uint32),
+        matrix.data.astype(dtype),
+    )
+
+
+@kernel
+def _add_sparse_gram(
+    row_starts: Array,
+    columns: Array,
+    by_row: Array,
+    column_starts: Array,
+    rows: Array,
+    by_column: Array,
+    total: Array,
+) -> None:
+    """Add ``B B^H``, a row at a time, from B in both compressed forms. Sums go in pieces."""
+    d, step = len(total), np.uint64(PIECE // 4)
+    piece, whole = np.zeros(d, total.dtype), np.zeros(d, total.dtype)
+    for i in range(d):
+        for first in range(row_starts[i], row_starts[i + 1], step):
+            for entry in range(first, min(first + step, row_starts[i + 1])):
+                column, value = columns[entry], by_row[entry]
+                for other in range(column_starts[column], column_starts[column + np.uint32(1)]):
+                    piece[rows[other]] += value * by_column[other].conjugate()
+            for j in range(d):
+                whole[j] += piece[j]
+                piece[j] = 0
+        for j in range(d):
+            total[i, j] += whole[j]
+            whole[j] = 0
