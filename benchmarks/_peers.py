@@ -1,6 +1,7 @@
 """LAPACK's pivoted QR at its best, and the errors by which selections are compared."""
 
 import ctypes
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -26,7 +27,7 @@ def timed_scipy(A: np.ndarray, budget: float = 1.0) -> tuple[float, np.ndarray]:
     return timed_peer(lambda F: scipy_pivots(F, True), fortran_copy(A), budget)
 
 
-def timed_geqp3rk(A: np.ndarray, k: int) -> tuple[float, np.ndarray] | None:
+def timed_geqp3rk(A: np.ndarray, k: int, budget: float = 1.0) -> tuple[float, np.ndarray] | None:
     """Time LAPACK's truncated dgeqp3rk, if SciPy's BLAS exports it."""
     libraries = ThreadpoolController().select(user_api="blas").lib_controllers
     found = [getattr(library.dynlib, "scipy_dgeqp3rk_", None) for library in libraries]
@@ -53,7 +54,15 @@ def timed_geqp3rk(A: np.ndarray, k: int) -> tuple[float, np.ndarray] | None:
     query = np.zeros(1)
     call(A, query, -1)
     work = np.zeros(int(query[0]))
-    return timed_peer(lambda F: call(F, work, len(work)), fortran_copy(A))
+    return timed_peer(lambda F: call(F, work, len(work)), fortran_copy(A), budget)
+
+
+def timed_truncated(A: np.ndarray, k: int, budget: float = 1.0) -> tuple[float, np.ndarray]:
+    """Time dgeqp3rk or, with a note, the whole factorisation where that is missing."""
+    if found := timed_geqp3rk(A, k, budget):
+        return found
+    warnings.warn("SciPy's BLAS has no dgeqp3rk, so the peer is not truncated", stacklevel=1)
+    return timed_scipy(A, budget)
 
 
 def row_factor(A: np.ndarray) -> np.ndarray:

@@ -4,6 +4,8 @@ import pickle
 import tempfile
 import time
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -30,6 +32,49 @@ def peak_resident_megabytes() -> float:
     return next((int(line.split()[1]) / 1e3 for line in lines if "VmHWM" in line), np.nan)
 
 
+@contextmanager
+def two_workers() -> Iterator[Client]:
+    workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
+    with (
+        LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **workers) as local,
+        Client(local) as client,
+    ):
+        yield client
+
+
+def tall_cluster(options: Namespace) -> None:
+    """A lazily generated d x 40 that falls by 2 digits, at k = 10, on two workers of 2 GB"""
+    table = Table("d", "GB", "Seconds", "Generating once", "Passes", "Client's MB", "Worker's MB")
+    mixing = np.linalg.qr(gallery.gaussian(40, rng=0))[0] * np.logspace(0, -2, 40)[:, None]
+
+    def generated(d: int) -> da.Array:
+        noise = da.random.default_rng(0).standard_normal((d, 40), chunks=(250_000, 40))
+        return noise.map_blocks(lambda rows: rows @ mixing, dtype=float)
+
+    with two_workers() as client:
+        select(generated(500_000), 10)  # imports the library in the workers
+        for d in [500_000] if options.quick else [10_000_000, 30_000_000, 100_000_000]:
+            A, start = generated(d), time.perf_counter()
+            A.max().compute()
+            once, start = time.perf_counter() - start, time.perf_counter()
+            passes = select(A, 10).passes
+            seconds, held = time.perf_counter() - start, peak_bytes(partial(select, A, 10))
+            resident = max(client.run(peak_resident_megabytes).values())
+            table.row(d, A.nbytes / 1e9, seconds, once, passes, held / 1e6, resident)
+
+
+def tall_sparse(options: Namespace) -> None:
+    """A sparse 200,000 x 2,000 matrix with 2,000,000 nonzeros in compressed rows, certified"""
+    n = 200 if options.quick else 2000
+    A = scipy.sparse.random_array((100 * n, n), density=10 / n, format="csr", rng=0)
+    repeated = scipy.sparse.hstack([A[:, :-10], A[:, :10]], format="csr")
+    table = Table("Columns", "k", "Rank", "Seconds", "Passes", "Extra MB")
+    cases = [("independent", A, k) for k in (n // 100, n // 4, n)] + [("ten repeated", repeated, n)]
+    for name, M, k in cases:
+        (seconds, chosen), held = timed(partial(select, M, k)), peak_bytes(partial(select, M, k))
+        table.row(name, k, chosen.rank, seconds, chosen.passes, held / 1e6)
+
+
 def cluster(options: Namespace) -> None:
     """A lazily generated Gaussian 100 x n at k = 100, on two workers of 2 GB"""
     table = Table(
@@ -46,12 +91,7 @@ def cluster(options: Namespace) -> None:
     def generated(n: int) -> da.Array:
         return da.random.default_rng(0).standard_normal((100, n), chunks=(100, 100_000))
 
-    workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
-    with (
-        LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **workers) as local,
-        Client(local) as client,
-        mock.patch.object(chunked, "compute", measured),
-    ):
+    with two_workers() as client, mock.patch.object(chunked, "compute", measured):
         select(generated(400_000), 100)  # loads the kernels in the workers
         for n in [200_000] if options.quick else [4_000_000, 12_000_000, 40_000_000]:
             A, start = generated(n), time.perf_counter()
@@ -110,4 +150,4 @@ def sparse(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [one_machine, sparse, cluster])
+    main(__doc__, [one_machine, sparse, cluster, tall_sparse, tall_cluster])

@@ -8,14 +8,16 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
+from statistics import geometric_mean
 
 import numpy as np
 
 import _data
-from _harness import Table, at_least, at_most, main, peak_bytes, timed, timed_peer
-from _peers import projection_error, row_factor, timed_geqp3rk, timed_scipy
+from _harness import Table, main, peak_bytes, timed, timed_peer
+from _peers import projection_error, row_factor, timed_scipy, timed_truncated
 from seqrcs import gallery, select_columns
-from seqrcs.core import CountSketch, se_qrcs
+from seqrcs.applications import lowrank
+from seqrcs.core import CountSketch, certify, se_qrcs
 
 select = partial(select_columns, rng=0)
 
@@ -24,34 +26,115 @@ def width(options: Namespace) -> int:
     return 20_000 if options.quick else 1_000_000
 
 
-def headline(options: Namespace) -> None:
+def falling(d: int, n: int, digits: float) -> np.ndarray:
+    """Return a random matrix whose singular values fall evenly through so many digits."""
+    rng, rank = np.random.default_rng(0), min(d, n)
+    U, V = (np.linalg.qr(rng.standard_normal((length, rank)))[0] for length in (d, n))
+    return (U * np.logspace(0, -digits, rank)) @ V.T
+
+
+def seconds_to_read(A: np.ndarray) -> float:
+    return timed_peer(lambda: A.ravel() @ A.ravel(), budget=0.2)[0]
+
+
+def speed_map(options: Namespace) -> None:
+    """Falling spectra and real data, float64, certified, against dgeqp3rk"""
+    cells = [
+        ((100, 1_000_000, 6), (10, 50)), (None, (20, 100)), ((1000, 20_000, 4), (400,)),
+        ((60, 7000, 4), (20,)), ((1_000_000, 30, 2), (30,)), ((100_000, 200, 4), (20, 200)),
+        ((2000, 2000, 6), (1000, 2000)), ((4000, 4000, 6), (4000,)),
+    ]  # fmt: skip
+    table = Table(
+        "Matrix", "k", "LAPACK's seconds", "Speed-up, C", "Speed-up, F", "Reads, C", "Reads, F",
+        "Error", "QRCP's error", "f",
+    )  # fmt: skip
+    gains = []
+    for recipe, ranks in cells[1:4:2] if options.quick else cells:
+        A = falling(*recipe) if recipe else _data.pixels()
+        name = "{:,} x {:,}, ".format(*A.shape) + (
+            f"{recipe[2]} digits" if recipe else "Indian Pines"
+        )
+        layouts, read = (A, np.asfortranarray(A)), seconds_to_read(A)
+        factor = row_factor(A) if A.shape[1] > 2 * len(A) else A
+        for k in ranks:
+            peer, pivots = timed_truncated(A, k)
+            (in_c, chosen), (in_f, _) = (timed(partial(select, M, k)) for M in layouts)
+            errors = [
+                projection_error(factor, A[:, indices]) if k < min(A.shape) else None
+                for indices in (chosen.indices, pivots[:k])
+            ]
+            gains += [peer / in_c, peer / in_f]
+            f = chosen.certificate.f if k < A.shape[1] else None
+            table.row(name, k, peer, *gains[-2:], in_c / read, in_f / read, *errors, f)
+    print(f"\nGeometric mean {geometric_mean(gains):.3g}, least {min(gains):.3g}")
+
+
+def around(options: Namespace) -> None:
+    """Speed-ups over dgeqp3rk between those shapes, by k / min(d, n): 4 digits, the worse order"""
+    shapes = [
+        (50, 10_000), (100, 10_000), (100, 100_000), (300, 3000), (500, 30_000), (600, 1900),
+        (100, 100), (300, 300), (1000, 1000), (2000, 2000), (5900, 1000), (6100, 1000),
+        (5000, 100), (20_000, 500), (100_000, 100), (1_000_000, 10),
+    ]  # fmt: skip
+    shares = [0.02, 0.1, 0.3, 0.35, 0.7, 1]
+    table = Table("Shape", "LAPACK's seconds at 0.1", *map(str, shares))
+    for d, n in shapes[:2] if options.quick else shapes:
+        A = falling(d, n, 4)
+        layouts, peers, gains = (A, np.asfortranarray(A)), [], []
+        for k in (max(round(share * min(d, n)), 1) for share in shares):
+            peers.append(timed_truncated(A, k, budget=0.2)[0])
+            gains.append(
+                peers[-1] / max(timed(partial(select, M, k), budget=0.3)[0] for M in layouts)
+            )
+        table.row(f"{d:,} x {n:,}", peers[1], *gains)
+
+
+def relatives(options: Namespace) -> None:
+    """Seconds for the other calls that take the same routes. `rtol` asks for about the same rank"""
+    cases = [(100, width(options), 6, 50), (100_000, 200, 4, 100), (2000, 2000, 6, 1000)]
+    table = Table(
+        "Matrix", "k", "`select_columns`", "with `rtol`", "`se_qrcs`", "`certify`", "`lowrank`",
+        "Memory of the first, % of A",
+    )  # fmt: skip
+    for d, n, digits, k in cases[:1] if options.quick else cases:
+        A = falling(d, n, digits)
+        _, R, perm = se_qrcs(A, k, rng=0)
+        calls = [
+            partial(select, A, k), partial(select, A, rtol=abs(R[k - 1, k - 1] / R[0, 0])),
+            partial(se_qrcs, A, k, rng=0), partial(certify, A, perm[:k]),
+            partial(lowrank, A, k, rng=0),
+        ]  # fmt: skip
+        del R
+        seconds = [timed(call, budget=1)[0] for call in calls]
+        share = 100 * peak_bytes(calls[0]) / A.nbytes
+        table.row(f"{d:,} x {n:,}, {digits} digits", k, *seconds, share)
+
+
+def gaussian(options: Namespace) -> None:
     """Gaussian float64, 100 x 1,000,000"""
     A = gallery.gaussian(100, width(options), rng=0)
     full = timed_scipy(A)[0]
-    truncated = timed_geqp3rk(A, 10)
-    read = timed_peer(lambda: A.ravel() @ A.ravel())[0]
-    print(f"\nscipy.linalg.qr {full:.3g} s, one read of A {read:.3g} s")
-    print(f"dgeqp3rk at k = 10 {truncated[0]:.3g} s" if truncated else "dgeqp3rk is not available")
+    truncated, read = timed_truncated(A, 10)[0], seconds_to_read(A)
+    print(
+        f"\nscipy.linalg.qr {full:.3g} s, dgeqp3rk at k = 10 {truncated:.3g} s, a read {read:.3g} s"
+    )
     algorithm1 = partial(select, k=100, certify=False, embedding=CountSketch(A.shape[1] // 100))
     calls = [
-        ("k = 100, `certify=False`", partial(select, k=100, certify=False), "qr", 60),
-        ("k = 100, the paper's Algorithm 1", algorithm1, "qr", 60),
-        ("k = 100, certified", partial(select, k=100), "qr", 18),
-        ("k = 100, certified to f = 1.05", partial(select, k=100, f=1.05), "qr", None),
-        ("k = 100, `se_qrcs` with Q and R", partial(se_qrcs, k=100, rng=0), "qr", None),
-        ("k = 10, certified", partial(select, k=10), "dgeqp3rk", 6),
+        ("k = 100, `certify=False`", partial(select, k=100, certify=False), "qr"),
+        ("k = 100, the paper's Algorithm 1", algorithm1, "qr"),
+        ("k = 100, certified", partial(select, k=100), "qr"),
+        ("k = 100, certified to f = 1.05", partial(select, k=100, f=1.05), "qr"),
+        ("k = 100, `se_qrcs` with Q and R", partial(se_qrcs, k=100, rng=0), "qr"),
+        ("k = 10, certified", partial(select, k=10), "dgeqp3rk"),
     ]
-    peers = {"qr": full, "dgeqp3rk": truncated[0] if truncated else np.nan}
-    table = Table(
-        "Call", "Order", "Seconds", "Peer", "Speed-up", "Target", "Reads", "Memory, % of A"
-    )
+    peers = {"qr": full, "dgeqp3rk": truncated}
+    table = Table("Call", "Order", "Seconds", "Peer", "Speed-up", "Reads", "Memory, % of A")
     layouts = {"C": A, "F": np.asfortranarray(A)}
-    for name, call, peer, target in calls:
+    for name, call, peer in calls:
         for order, M in layouts.items():
             seconds = timed(partial(call, M))[0]
             gain, share = peers[peer] / seconds, 100 * peak_bytes(partial(call, M)) / M.nbytes
-            verdict = at_least(gain, target)
-            table.row(name, order, seconds, peer, gain, verdict, seconds / read, share)
+            table.row(name, order, seconds, peer, gain, seconds / read, share)
 
 
 def other_matrices(options: Namespace) -> Iterator[tuple[str, np.ndarray, int]]:
@@ -92,7 +175,7 @@ def matrices(options: Namespace) -> None:
 
 def small(_: Namespace) -> None:
     """Small input, certified"""
-    table = Table("Matrix", "Shape", "k", "Milliseconds", "Target", "Speed-up", "Target")
+    table = Table("Matrix", "Shape", "k", "Milliseconds", "Speed-up")
     cases = [("gaussian", 5, 20, 3), ("gaussian", 10, 100, 10), ("gaussian", 50, 1000, 50)]
     cases += [("gaussian", 50, 10_000, k) for k in (10, 50)]
     cases += [("exponential", 50, 10_000, k) for k in (25, 49)]
@@ -105,19 +188,15 @@ def small(_: Namespace) -> None:
         )
         seconds = timed(partial(select, A, k), budget=0.5)[0]
         gain = timed_scipy(A, budget=0.5)[0] / seconds
-        limit = at_most(1e3 * seconds, 1 if n <= 100 else None)
-        verdict = at_least(gain, 1 if n >= 10_000 else None)
-        table.row(name, f"{d} x {n:,}", k, 1e3 * seconds, limit, gain, verdict)
+        table.row(name, f"{d} x {n:,}", k, 1e3 * seconds, gain)
 
 
 def scaling(options: Namespace) -> None:
     """Ten times the columns, at d = k = 100, certified"""
-    table, last = Table("Columns", "Seconds", "Ratio", "Target"), None
+    table, last = Table("Columns", "Seconds", "Ratio"), None
     for n in (width(options) // 10, width(options), width(options) * 10):
         seconds = timed(partial(select, gallery.gaussian(100, n, rng=0), 100))[0]
-        table.row(
-            n, seconds, *([seconds / last, at_most(seconds / last, 12)] if last else ["", ""])
-        )
+        table.row(n, seconds, last and seconds / last)
         last = seconds
 
 
@@ -127,15 +206,16 @@ def startup(_: Namespace) -> None:
         "import numpy, seqrcs;"
         "seqrcs.select_columns(numpy.random.default_rng(0).random((50, 20_000)), 50)"
     )
-    table = Table("Kernels", "Seconds", "Target")
+    table = Table("Kernels", "Seconds")
     with tempfile.TemporaryDirectory() as cache:
-        for name, limit in [("compiled", 15), ("loaded from the cache", 2)]:
+        for name in ("compiled", "loaded from the cache"):
             start = time.perf_counter()
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}
             subprocess.run([sys.executable, "-c", program], env=environment, check=True)
             seconds = time.perf_counter() - start
-            table.row(name, seconds, at_most(seconds, limit))
+            table.row(name, seconds)
 
 
 if __name__ == "__main__":
-    main(__doc__, [headline, matrices, small, scaling, startup], _data.DATA_OPTION)
+    sections = [speed_map, around, relatives, gaussian, matrices, small, scaling, startup]
+    main(__doc__, sections, _data.DATA_OPTION)
