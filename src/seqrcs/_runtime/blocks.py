@@ -116,27 +116,41 @@ def squared_norms(block: Block) -> Array:
         return squared_norms(block.real) + squared_norms(block.imag)
 
 
-def multiply(left: Array, block: Block) -> Array:
+def multiply(left: Array, block: Block, piece: int = PIECE) -> Array:
     """Return ``left @ block`` as a dense array in C order, however long the sums are."""
     (rows, length), width = left.shape, block.shape[1]
     if not is_dense(block):
-        dtype = np.result_type(left, block.dtype)
-        wide = dtype if length <= PIECE // 4 else np.result_type(dtype, np.float64)
-        product = block.T.astype(wide, copy=False) @ left.T.astype(wide, copy=False)
-        return np.ascontiguousarray(product.T, dtype)
-    if length <= PIECE:
+        return _multiply_sparse(left, block)
+    if length <= piece:
         return left @ block
-    count = length // PIECE
+    count = length // piece
     if count > 1 and count * rows * width > 2**18:  # too many partial products to hold at once
-        half = count // 2 * PIECE
-        product = multiply(left[:, :half], block[:half])
-        product += multiply(left[:, half:], block[half:])
+        half = count // 2 * piece
+        product = multiply(left[:, :half], block[:half], piece)
+        product += multiply(left[:, half:], block[half:], piece)
         return product
-    (lefts, left_rest), (pieces, rest) = _in_pieces(left.T, PIECE), _in_pieces(block, PIECE)
+    (lefts, left_rest), (pieces, rest) = _in_pieces(left.T, piece), _in_pieces(block, piece)
     product = _sum_in_pairs(lefts.transpose(0, 2, 1) @ pieces)
     if len(rest):
         product += left_rest.T @ rest
     return product
+
+
+def _multiply_sparse(left: Array, block: Block) -> Array:
+    """SciPy keeps one running sum for each column, so a full column is cut into several."""
+    dtype, piece = np.result_type(left, block.dtype), PIECE // 8
+    wide = dtype if block.shape[0] <= piece else np.result_type(dtype, np.float64)
+    block, firsts = block.tocsc().astype(wide, copy=False), None
+    if wide == dtype and np.diff(block.indptr).max(initial=0) > piece:
+        cuts = np.arange(0, block.nnz, piece, dtype=block.indptr.dtype)
+        firsts = np.arange(block.shape[1]) + cuts.searchsorted(block.indptr[:-1])
+        starts = np.sort(np.concatenate([block.indptr, cuts]))
+        shape = (block.shape[0], len(starts) - 1)
+        block = scipy.sparse.csc_array((block.data, block.indices, starts), shape=shape)
+    product = block.T @ left.T.astype(wide, copy=False)
+    if firsts is not None:
+        product = np.add.reduceat(product, firsts)
+    return np.ascontiguousarray(product.T, dtype)
 
 
 def gather(block: Block, indices: Indices) -> Array:

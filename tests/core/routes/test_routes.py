@@ -11,6 +11,7 @@ import scipy.linalg
 import scipy.sparse
 
 from oracles import (
+    assert_certified,
     decays,
     double,
     eps,
@@ -33,6 +34,7 @@ from seqrcs.core._routes import is_tall, route_for, tall
 from seqrcs.core._search.objectives import Volume
 from seqrcs.core._search.request import Request
 from seqrcs.core._sketch.reduction import Reduction
+from strategies import build
 
 ROUTES = {
     "Direct": (40, 300, 30),
@@ -267,6 +269,15 @@ class TestTall:
     def test_forced_columns_in_small_units_cost_no_further_passes(self):
         A = np.vander(np.linspace(0, 30, 5000), 12, increasing=True)
         assert select_columns(A, 6, include=[0, 1]).passes <= 3
+
+    @pytest.mark.parametrize(
+        ("shape", "form"), [((1422, 3), np.array), ((1506, 2), scipy.sparse.csr_array)]
+    )
+    def test_long_runs_of_equal_entries(self, shape, form):
+        A = build("plateaus", *shape, np.float64, 1)
+        Q, R, perm = result = se_qrcs(form(A), 1)
+        assert longest(Q.T @ A[:, perm] - R) <= rounding(A) * longest(A)
+        assert_certified(A, perm[:1], result.certificate)
 
     def test_factors_of_a_row_chunked_dask_array(self):
         A = decays(3000, 30)

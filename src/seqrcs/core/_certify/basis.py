@@ -100,6 +100,11 @@ class Basis:
     def R(self) -> Array:
         return self._factors[1]
 
+    @property
+    def upper(self) -> Array:
+        """A matrix whose upper triangle is R's, which may be at hand when R is not."""
+        return self.R
+
     @lazy
     def complement(self) -> Array:
         """An orthonormal basis of the rest of the space, for a basis that `is_large`."""
@@ -153,7 +158,7 @@ class Basis:
         """Tell whether `omega_max` reaches a limit; if it is far below, without inverting R."""
         if "omega2" not in vars(self) and self.rank > 16 * _PROBES:
             probes = np.random.default_rng(0).standard_normal((self.rank, _PROBES))
-            solve_triangular_in_place(self.R, solved := probes.astype(self.dtype), lower=False)
+            solve_triangular_in_place(self.upper, solved := probes.astype(self.dtype), lower=False)
             # The chance that 16 probes see under a tenth of a row's norm is below 1e-13.
             if 10 * math.sqrt(squared_norms(solved[first:].T).max(initial=0) / _PROBES) < limit:
                 return False
@@ -177,7 +182,7 @@ class Basis:
 
     def first_noise(self, start: int, ceiling: float) -> int | None:
         """Return the first pivot from `start` on that is noise of the earlier columns."""
-        short = start + np.flatnonzero(np.abs(self.R.diagonal()[start:]) <= ceiling)
+        short = start + np.flatnonzero(np.abs(self.upper.diagonal()[start:]) <= ceiling)
         if len(short):
             # A column of R^-1 holds a pivot's coefficients on the earlier ones, over its residual.
             short = short[self.combination_noise(self.inverse[:, short]) >= 1]

@@ -42,7 +42,6 @@ def on_reduction(source: ColumnSource, decide: Callable[[ColumnSource], Outcome]
         found,
         surveyed=replace(outcome.surveyed, source=reduction.source, exponent=reduction.exponent),
         basis=Basis.found(reduction.source, basis.indices, omega2=basis.omega2, stand_in=stand_in),
-        pool=None,
     )
 
 

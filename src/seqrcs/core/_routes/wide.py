@@ -63,9 +63,8 @@ class Wide(Route):
             terms=rules.terms + self.omega.n / self.omega.size,
         )
         start = forced.renumbered(np.arange(forced.rank))
-        return (
-            self._strong_rrqr(DenseSource(B), start, own_rules).indices[forced.rank :] - forced.rank
-        )
+        pivots = self._strong_rrqr(DenseSource(B), start, own_rules).indices
+        return pivots[forced.rank :] - forced.rank
 
 
 class WideWithLeaders(Wide):
@@ -76,7 +75,9 @@ class WideWithLeaders(Wide):
         return survey(source, self.omega, excluded=request.excluded, n_leaders=count)
 
     def _strong_rrqr(self, columns: DenseSource, start: Basis, rules: Rules) -> Basis:
-        if is_small(*columns.shape, rules.limit):
+        # With most of the rows to be used up, exact pivots cost no more than blocks do.
+        is_most = 2 * rules.limit > columns.shape[0] and not rules.has_tolerance
+        if is_most or is_small(*columns.shape, rules.limit):
             return strong_rrqr(columns, start, rules)
         return strong_rrqr(columns, start, rules, projected_pivots)
 

@@ -22,10 +22,25 @@ _LAPACK_WORK = 2**26  # below this d n k, the overhead of blocks exceeds what th
 
 
 class Reflected(Basis):
-    """A basis with the whole factorisation behind it, whose Q is formed only on demand."""
+    """A basis with the whole factorisation behind it, whose Q and R are formed only on demand."""
 
     packed: Array  # R, the reflectors below it, and the residuals beside those
     tau: Array
+
+    @property
+    def upper(self) -> Array:
+        return self.packed[: self.rank, : self.rank]
+
+    @lazy
+    def R(self) -> Array:
+        R, upper = np.zeros((self.rank, self.rank), self.dtype, order="F"), self.upper
+
+        def copy(part: slice) -> None:
+            R[: part.start, part] = upper[: part.start, part]
+            R[part, part] = np.triu(upper[part, part])
+
+        parallel_map(copy, list(ranges(self.rank, 128)))
+        return R
 
     @lazy
     def _factors(self) -> tuple[Array, Array]:
@@ -162,16 +177,7 @@ class _Reflection:
         work, k = self._work, self.rank
         places = k + np.argsort(self.perm[k:])
         known = Known(self.perm[places], work[:k], places, self.guide.norms[places], is_sharp=True)
-        R = np.zeros((k, k), work.dtype, order="F")
-
-        def copy(part: slice) -> None:
-            R[: part.start, part] = work[: part.start, part]
-            R[part, part] = np.triu(work[part, part])
-
-        parallel_map(copy, list(ranges(k, 128)))
-        return Reflected.found(
-            source, self.perm[:k], R=R, known=known, packed=work, tau=self._tau[:k]
-        )
+        return Reflected.found(source, self.perm[:k], known=known, packed=work, tau=self._tau[:k])
 
 
 def _copy_in_tiles(target: Array, block: Block) -> None:

@@ -9,7 +9,7 @@ from ..._runtime import Array, Indices, kernel
 from ..._runtime.blocks import abs2, adjoint
 from ..._runtime.narrow import column_norms
 from .._certify.basis import Basis
-from .._certify.scores import largest_scores
+from .._certify.kernels import largest_scores
 
 _REFACTOR_GAIN = 1e3  # an update with a larger gain cancels that many digits
 

@@ -35,9 +35,12 @@ def gram(source: ColumnSource, precision: Any = np.float64) -> Array:
     d, dtype = source.shape[0], np.result_type(source.dtype, precision)
     wide = np.result_type(dtype, np.float64)
 
+    # Shorter sums lose less, and with few rows their partial products cost little.
+    piece = min(max(8 * d, PIECE // 8), PIECE)
+
     def term(chunk: Block) -> Array:
         chunk = (chunk if is_dense(chunk) else chunk.toarray()).astype(dtype, copy=False)
-        return multiply(chunk, adjoint(chunk))
+        return multiply(chunk, adjoint(chunk), piece)
 
     def visit_sparse(blocks: Blocks) -> Array:
         total = np.zeros((d, d), wide)
