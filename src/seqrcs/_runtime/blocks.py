@@ -222,6 +222,17 @@ def chunk_width(rows: int) -> int:
     return max(1, min(max(2**16 // rows, 512), 2**22 // rows))
 
 
+def whole_pieces(width: int) -> int:
+    """Return how many rows of this width to take at a time: whole pieces, about 1 MB of them."""
+    return max(2**17 // max(width, 1) // PIECE, 1) * PIECE
+
+
+def empty_rows(count: int, length: int, dtype: np.dtype[Any]) -> Array:
+    """Return a work array. Rows a multiple of 4 kB apart would compete for a few cache sets."""
+    padding = 64 // dtype.itemsize if length * dtype.itemsize % 4096 == 0 else 0
+    return np.empty((count, length + padding), dtype)[:, :length]
+
+
 def rescale(values: Any, exponent: int) -> Any:
     """Multiply by ``2**exponent``, exactly; in two steps, as that power may not be finite."""
     if exponent == 0:

@@ -47,8 +47,8 @@ def lowrank(
     """Approximate ``A ~ A[:, indices] @ coefficients``.
 
     A large, roughly square matrix is first compressed to a few rows by a range sketch, and SE-QRCS
-    chooses columns there; a wide or small one needs no range sketch. The coefficients, the error
-    and the tolerance always refer to A itself, and columns that prove poor on A are replaced.
+    chooses columns there; a wide, tall or small one needs no range sketch. The coefficients, the
+    error and the tolerance always refer to A itself, and columns that prove poor on A are replaced.
 
     Parameters
     ----------

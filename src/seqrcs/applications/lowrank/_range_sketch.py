@@ -88,7 +88,7 @@ class RangeSketch:
         d, n = A.shape
         require_memory("the range sketch", (size, n), A.dtype, "leave the sketch to the library")
         embedding = replace(self.embedding or OSNAP(sparsity=min(_SPARSITY, size)), size=size)
-        transposed = _transposed(A)
+        transposed = A.transposed() if isinstance(A, DenseSource) else None  # it costs nothing
         is_oblivious = getattr(embedding, "leverage", ()) is not None
         if transposed is None and not is_oblivious:
             raise ValueError("a LESS range sketch of this input needs the rows' leverage scores")
@@ -153,12 +153,3 @@ def _projected(A: Multipliable, left: Array) -> Array:
     if isinstance(A, ColumnSource) and A.is_lazy:
         return np.hstack(A.collect("multiply", lambda _, block: multiply(left, block)))
     return A.project(left)
-
-
-def _transposed(A: Multipliable) -> ColumnSource | None:
-    """Return A^T as a source, where that costs nothing."""
-    if not isinstance(A, DenseSource):
-        return None
-    transposed = DenseSource(A.array.T, A.dtype)
-    transposed.ledger = A.ledger
-    return transposed

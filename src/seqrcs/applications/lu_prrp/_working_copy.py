@@ -15,7 +15,7 @@ from ..._runtime import (
     parallel_map,
     require_memory,
 )
-from ..._runtime.blocks import flatten, ranges
+from ..._runtime.blocks import empty_rows, flatten, ranges
 from ._growth import Magnitudes
 
 
@@ -26,10 +26,7 @@ def allocate(A: Matrix, function: str) -> tuple[Any, Array]:
     source = as_source(array)
     (m, n), dtype = source.shape, source.dtype
     require_memory("the dense factors", (m, n), dtype, "use a sparse LU or single precision")
-    # Rows a multiple of 4 kB apart would all compete for the same few cache sets.
-    padding = 64 // dtype.itemsize if n * dtype.itemsize % 4096 == 0 else 0
-    work = np.empty((m, n + padding), dtype)[:, :n]
-    return storage_of(array).by_rows(array), work
+    return storage_of(array).by_rows(array), empty_rows(m, n, dtype)
 
 
 def fill(work: Array, array: Any) -> Magnitudes:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._runtime import Array, parallel_map
 from ..._runtime.blas import lapack, solve_triangular_in_place, subtract_product
-from ..._runtime.blocks import adjoint, multiply, ranges
+from ..._runtime.blocks import adjoint, multiply, ranges, whole_pieces
 from ..._runtime.threads import shares
 
 _SHORT = 64  # sums of this many rows lose too little to matter
@@ -100,7 +100,7 @@ def _by_substitution(columns: Array, R: Array | None = None) -> tuple[Array, Arr
     rough R works row by row and cannot, and Cholesky's method then restores the orthogonality.
     """
     (d, k), potrf = columns.shape, lapack("potrf", columns.dtype)
-    pieces = list(ranges(d, max(2**17 // k // 1024, 1) * 1024))
+    pieces = list(ranges(d, whole_pieces(k)))
     Q = np.array(columns, order="K")
 
     @np.errstate(all="ignore")

@@ -5,7 +5,15 @@ import numpy as np
 from ..._inputs.sources import ColumnSource
 from ..._runtime import Array, Block, Indices, parallel_map, require_memory
 from ..._runtime.blas import lapack
-from ..._runtime.blocks import adjoint, count_leading, is_dense, ranges, real_dtype, squared_norms
+from ..._runtime.blocks import (
+    adjoint,
+    count_leading,
+    empty_rows,
+    is_dense,
+    ranges,
+    real_dtype,
+    squared_norms,
+)
 from ..._runtime.lazy import lazy
 from ..._runtime.noise import PIECE, SUM_ERROR, eps
 from ..._runtime.threads import shares
@@ -83,9 +91,7 @@ class _Reflection:
     def __init__(self, source: ColumnSource, omega: Array, rules: Rules) -> None:
         (d, n), dtype = source.shape, source.dtype
         require_memory("a copy of A", (d, n), dtype, "lower k")
-        # Columns a multiple of 4 kB apart would all compete for the same few cache sets.
-        padding = 64 // dtype.itemsize if d * dtype.itemsize % 4096 == 0 else 0
-        self._work = work = np.empty((n, d + padding), dtype)[:, :d].T
+        self._work = work = empty_rows(n, d, dtype).T
         sketch, norms = np.empty((len(omega), n), dtype), np.empty(n, real_dtype(dtype))
 
         def copy(start: int, block: Block) -> None:

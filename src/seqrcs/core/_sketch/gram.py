@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._inputs.sources import Blocks, ColumnSource
 from ..._runtime import Array, Block, kernel
-from ..._runtime.blocks import adjoint, is_dense, multiply, ranges
+from ..._runtime.blocks import adjoint, is_dense, multiply, ranges, whole_pieces
 from ..._runtime.noise import PIECE
 
 _RUN = 64  # terms in one running sum of chunks
@@ -18,7 +18,7 @@ def sum_over_chunks(
     source: ColumnSource, label: str, term: Callable[[Block], Array], shape: tuple[int, int]
 ) -> Array:
     """Return the sum of `term`, which has the given shape, over chunks of columns."""
-    width, wide = _chunk_width(source.shape[0]), np.result_type(source.dtype, np.float64)
+    width, wide = whole_pieces(source.shape[0]), np.result_type(source.dtype, np.float64)
 
     def visit(blocks: Blocks) -> Array:
         chunks = (block[:, part] for _, block in blocks for part in ranges(block.shape[1], width))
@@ -51,7 +51,7 @@ def gram(source: ColumnSource, precision: Any = np.float64) -> Array:
                     *_compressed(block.tocsr(), wide), *_compressed(block, wide), total
                 )
                 continue
-            chunks = (block[:, part] for part in ranges(width, _chunk_width(d)))
+            chunks = (block[:, part] for part in ranges(width, whole_pieces(d)))
             with np.errstate(all="ignore"):
                 total += _summed(map(term, chunks), (d, d), wide)
         return total
@@ -59,10 +59,6 @@ def gram(source: ColumnSource, precision: Any = np.float64) -> Array:
     if source.is_sparse:
         return source.fold("Gram matrix", visit_sparse, _add)
     return sum_over_chunks(source, "Gram matrix", term, (d, d))
-
-
-def _chunk_width(rows: int) -> int:
-    return max(2**17 // max(rows, 1) // PIECE, 1) * PIECE
 
 
 @np.errstate(all="ignore")

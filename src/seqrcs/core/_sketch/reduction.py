@@ -51,7 +51,7 @@ class Reduction:
         M, squares = self.doubt, np.zeros(weights.shape[1])
         assert M is not None
         if M.ndim == 1:
-            squares += np.einsum("i,ij,ij->j", M[indices] ** 2, weights.conj(), weights).real
+            squares += _weighted_squares(M[indices] ** 2, weights)
             return squares if others is None else squares + M[others] ** 2
 
         def of_rows(rows: slice) -> Array:
@@ -107,6 +107,11 @@ def reduce_rows(source: ColumnSource) -> Reduction:
     return Reduction(scaled, exponent, *_square_root(G.T))
 
 
+def _weighted_squares(weights: Array, matrix: Array) -> Array:
+    """Return ``weights @ |matrix|**2``, with no temporary of a real matrix's size."""
+    return np.einsum("i,ij,ij->j", weights, matrix.conj(), matrix).real
+
+
 def _is_safe(G: Array, dtype: Any) -> bool:
     """Leave a margin, so that the factor's own survey agrees."""
     energy = sum(G.diagonal().real.tolist())
@@ -148,8 +153,7 @@ class Preconditioner:
         Columns that would lose little to cancellation stay as they are. That saves most of the
         work, and keeps sparse rows sparse, where only a few columns depend on the rest.
         """
-        inverse, k = basis.inverse, basis.rank
-        magnified = np.einsum("i,ij,ij->j", squared_norms(basis.R), inverse.conj(), inverse).real
+        k, magnified = basis.rank, _weighted_squares(squared_norms(basis.R), basis.inverse)
         first = count_leading(magnified <= _HARMLESS)
         stays = squared_norms(coordinates) <= _HARMLESS * gamma2
         order = [basis.indices[:first], others[stays], basis.indices[first:], others[~stays]]
