@@ -4,7 +4,8 @@ from .._runtime.results import publish
 from ._bounds import expected_candidates, rho1, rho2
 from ._certify.scan import Certificate
 from ._factorisations import qrcp, se_qrcs, srrqr
-from ._results import PivotedQR, Selection
+from ._pivoted_qr import PivotedQR
+from ._results import Selection
 from ._select import certify, select_columns
 from ._sketch.embeddings import OSNAP, SRFT, CountSketch, Gaussian, LessEntries, LessRows
 from ._sketch.leverage import leverage_scores

@@ -14,7 +14,7 @@ from .._runtime.noise import eps, noise_floor
 from ._certify.qr import householder_qr
 from ._certify.rules import Rules
 from ._driver import choose
-from ._results import PivotedQR
+from ._pivoted_qr import PivotedQR
 from ._routes.direct import Direct
 from ._search.objectives import GreedyPivots, Volume
 from ._search.repair import basis_of

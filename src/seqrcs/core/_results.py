@@ -1,11 +1,11 @@
 """What the core returns."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from .._runtime import Array, Indices, abbreviate, warn
+from .._runtime import Indices, abbreviate, warn
 from ._certify.scan import Certificate
+from ._pivoted_qr import PivotedQR as PivotedQR  # the earliest pickles look for it here
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,38 +54,4 @@ class Selection:
         return (
             f"Selection(indices={abbreviate(self.indices)}, rank={self.rank}, "
             f"certificate={self.certificate})"
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class PivotedQR:
-    """A truncated factorisation ``A[:, perm] ~ Q @ R``, which unpacks as ``Q, R, perm``.
-
-    Attributes
-    ----------
-    Q : (d, k) ndarray
-        Orthonormal columns.
-    R : (k, n) ndarray, or a lazy Dask array for Dask input
-        Upper trapezoidal.
-    perm : (n,) ndarray of int
-        The k pivots, then the other columns.
-    rank, certificate, n_candidates, passes
-        As in `Selection`. `qrcp` gives no certificate.
-    """
-
-    Q: Array
-    R: Any
-    perm: Indices
-    rank: int
-    certificate: Certificate | None
-    n_candidates: int
-    passes: int
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.Q, self.R, self.perm))
-
-    def __repr__(self) -> str:
-        return (
-            f"PivotedQR(shape={(len(self.Q), len(self.perm))}, k={self.Q.shape[1]}, "
-            f"rank={self.rank}, certificate={self.certificate})"
         )
