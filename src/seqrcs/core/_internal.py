@@ -10,6 +10,7 @@ from ._routes import is_tall
 from ._routes.direct import Direct
 from ._search.compiled import spanning_pivots
 from ._search.fit import cut_down, fit, residual_share
+from ._search.growth import Gains, grow_greedily
 from ._search.objectives import (
     LeastError,
     Volume,
