@@ -45,7 +45,7 @@ _THRESHOLDS = {
     "core._routes.screening.SCREEN_ENTRIES": 0,
     "core._search.greedy._ROUND_COST": 0,
     "core._search.least_error._DENSE_ENTRIES": 0,
-    "core._search.oversampling._POOL": 4,
+    "core._search.growth.POOL": 4,
     "core._search.projection._BLOCK": 4,
     "core._search.reflection._NARROWEST_BLOCK": 4,
     "core._search.reflection._LAPACK_WORK": 200,
