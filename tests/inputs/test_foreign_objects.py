@@ -53,7 +53,7 @@ class Rows:
 
 
 class Endless:
-    """Like an AnnData, each item is another one."""
+    """Like a VectorArray, each item is another one."""
 
     visits = 0
 

@@ -30,9 +30,10 @@ def in_memory(value: Any, name: str, function: str) -> Any:
     """Like `unwrap`, for a function that cannot work on disk or in Dask."""
     array = unwrap(value, name)
     if kind := storage_of(array).elsewhere:
+        loaded = f"{name}.to_memory()" if hasattr(value, "to_memory") else f"numpy.asarray({name})"
         raise TypeError(
-            f"{name} is {kind}, which {function} cannot stream; load it with "
-            f"numpy.asarray({name}) if it fits in memory"
+            f"{name} is {kind}, which {function} cannot stream; load it with {loaded} if it fits "
+            "in memory"
         )
     return array
 

@@ -1,7 +1,7 @@
 """Match what the caller says about rows or columns with the labels of the data."""
 
 import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -58,13 +58,9 @@ def alignment(name: str, value: Any, axis: Axis | None) -> Indices | None:
     return np.ravel_multi_index(positions, [side.size for side in sides])
 
 
-def _level_names(axis: Axis) -> list[Hashable]:
-    return list(axis.labels.names) if axis.labels is not None and axis.labels.nlevels > 1 else []
-
-
 def _by_name(name: str, side: Axis, axis: Axis) -> Indices | None:
     """Locate the data along one side of a mask, if the data knows that side's name."""
-    levels, own_levels = _level_names(axis), _level_names(side)
+    levels, own_levels = pandas.level_names(axis.labels), pandas.level_names(side.labels)
     if own_levels and None not in own_levels and set(own_levels) <= {*levels, *axis.coordinates}:
         wanted = [
             axis.labels.get_level_values(key) if key in levels else axis.coordinates[key]
@@ -84,7 +80,7 @@ def _by_name(name: str, side: Axis, axis: Axis) -> Indices | None:
 
 def _by_order(name: str, sides: Sequence[Axis], axis: Axis) -> list[Indices]:
     """Pair the sides of a mask with those of the grid in turn, unless their names object."""
-    levels = _level_names(axis)
+    levels = pandas.level_names(axis.labels)
     if len(levels) != len(sides) or not all(
         side.is_anonymous or level in (None, side.name)
         for side, level in zip(sides, levels, strict=True)
@@ -129,11 +125,9 @@ def _by_label(name: str, side: Axis, axis: Axis) -> Indices | None:
     """Look the data's labels up in a mask's; None if either has none to go by."""
     if side.labels is None or axis.labels is None:
         return None
-    if side.labels.equals(axis.labels):
+    if pandas.are_equal(side.labels, axis.labels):
         return np.arange(axis.size)
-    if axis.is_numbered and side.labels.dtype.kind not in "iu":
-        return None
-    if side.is_numbered and axis.labels.dtype.kind not in "iu":
+    if _is_unrelated(axis, side.labels) or _is_unrelated(side, axis.labels):
         return None
     positions, missing = pandas.find(side.labels, axis.labels)
     if len(missing) and side.is_numbered:
@@ -146,13 +140,22 @@ def _by_label(name: str, side: Axis, axis: Axis) -> Indices | None:
             f"{name} {fault} of the data; give it one entry for each label, "
             f"or pass {name}.values to go by position"
         )
-    if side.is_numbered and side.size == axis.size:
+    if side.is_numbered and side.size == axis.size and side.labels.dtype.kind in "iu":
         warn(
             f"{name} has the default index, and the data has the same labels in another order, so "
             f"they are matched by label; pass {name}.values to go by position",
             UserWarning,
         )
     return positions
+
+
+def _is_unrelated(axis: Axis, labels: Any) -> bool:
+    """Tell whether the axis has only default labels, which the other labels cannot refer to."""
+    if not axis.is_numbered:
+        return False
+    if axis.labels.dtype.kind in "iu":
+        return labels.dtype.kind not in "iu"
+    return len(pandas.find(labels, axis.labels)[1]) == axis.size
 
 
 def positions_of(name: str, value: Any, wanted: Array, axis: Axis) -> Array:
@@ -189,7 +192,7 @@ def _look_up(name: str, wanted: Any, labels: Any) -> Indices:
 
 
 def _warn_if_labels(name: str, integers: Array, labels: Any) -> None:
-    if labels.dtype.kind not in "iuO" or labels.nlevels > 1:
+    if labels.dtype.kind not in "iuO" or pandas.level_names(labels):
         return
     positions, missing = pandas.find(labels, integers)
     if not len(missing) and not np.array_equal(positions, integers):

@@ -9,7 +9,7 @@ import numpy as np
 from .._runtime import NO_INDICES, Array, Indices
 from .arrays import dense, finite_array
 from .labels import alignment, positions_of
-from .readers import array_like, held_values
+from .readers import array_like, held_values, tables
 from .readers.base import Axis
 
 
@@ -83,6 +83,8 @@ def _as_array(name: str, value: Any, has_labels: bool) -> Array:
         is_mixed = len(kinds) > 1 and any(issubclass(kind, str) for kind in kinds)
         if is_mixed or any(issubclass(kind, tuple) for kind in kinds):
             return np.fromiter(value, object, len(value))
+    if tables.has_nulls(value):
+        raise ValueError(f"{name} has missing entries; fill them with True or False, or drop them")
     is_foreign = hasattr(value, "__len__") and not isinstance(value, Sequence)
     given = np.atleast_1d(array_like.read(value, name) if is_foreign else value)
     if given.dtype == object and any(isinstance(item, bool | np.bool_) for item in given.flat):

@@ -1,16 +1,17 @@
 """One reader for each foreign type.
 
-`pandas` and `xarray` give the values and the axes of labelled objects. `sparse`, `stores` and
-`dask` each have a `Storage`. `operators` wraps a LinearOperator, and `array_like` takes the rest.
+`pandas`, `tables`, `anndata` and `xarray` give the values and the axes of labelled objects.
+`sparse`, `stores`, `stored_sparse` and `dask` each have a `Storage`. `operators` wraps a
+LinearOperator, and `array_like` takes the rest.
 """
 
 from typing import Any
 
-from . import dask, pandas, sparse, stores, xarray
+from . import anndata, dask, pandas, sparse, stored_sparse, stores, tables, xarray
 from .base import Axis, Storage
 
-_LABELLED = (pandas, xarray)
-_STORED = (dask, sparse, stores)
+_LABELLED = (pandas, xarray, tables, anndata)
+_STORED = (dask, sparse, stores, stored_sparse)
 NDARRAY = Storage()
 
 

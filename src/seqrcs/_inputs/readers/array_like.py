@@ -66,7 +66,7 @@ def _is_plain(rows: Any) -> bool:
 def _is_nested_sequence(value: Any) -> bool:
     """Follow the first items down to something that NumPy knows.
 
-    An item of an AnnData or a VectorArray is another one, and NumPy would visit them all.
+    An item of a pyMOR VectorArray is another one, and NumPy would visit them all.
     """
     for _ in range(_DEEPEST_NESTING):
         if isinstance(value, list | tuple) or _is_array(value) or _is_scalar(value):

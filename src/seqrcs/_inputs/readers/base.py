@@ -19,7 +19,7 @@ class Axis:
 
     name: Hashable
     size: int
-    labels: Any = None  # a pandas Index
+    labels: Any = None  # a pandas Index, or an array of names where pandas is not installed
     is_numbered: bool = False  # the labels are only the default ones, 0, 1, 2, ...
     is_anonymous: bool = False  # the name is only the default one
     coordinates: Mapping[Hashable, Any] = field(default_factory=dict)  # further labels, by name

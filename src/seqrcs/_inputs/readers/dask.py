@@ -69,7 +69,9 @@ class DaskSource(ColumnSource):
         super().__init__(array.shape, dtype)
         if not isinstance(array._meta, np.ndarray):
             kind = type(array._meta).__name__
-            raise TypeError(f"the Dask array has {kind} chunks; convert them to NumPy arrays")
+            raise TypeError(
+                f"the Dask array has {kind} chunks; convert them to NumPy arrays with .map_blocks"
+            )
         self._given = array
         # Rechunking a tall array into whole columns would move all of it.
         self._is_read_by_rows = len(array.chunks[0]) > 1 and self.shape[0] > self.shape[1] > 0

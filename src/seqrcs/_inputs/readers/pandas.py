@@ -1,11 +1,13 @@
 """pandas' DataFrame and Series, and its Index, in which xarray keeps labels too.
 
-pandas is imported only where the caller has already handed over one of its objects.
+pandas is imported only for labelled input. Where it is not installed, the only labels are a table's
+column names, and an array of them stands in for the Index.
 """
 
 import math
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -87,7 +89,8 @@ def is_index(value: Any) -> bool:
 def axis_with(labels: Any) -> Axis:
     """Describe the axis that has this Index."""
     is_numbered = is_instance(labels, "pandas", "RangeIndex") and _counts_from_zero(labels)
-    return Axis(labels.name, len(labels), labels, is_numbered, is_anonymous=labels.name is None)
+    name = getattr(labels, "name", None)
+    return Axis(name, len(labels), labels, is_numbered, is_anonymous=name is None)
 
 
 def _counts_from_zero(labels: Any) -> bool:
@@ -98,17 +101,32 @@ def _counts_from_zero(labels: Any) -> bool:
 
 def as_index(*levels: Any) -> Any:
     """Return an Index of one array of labels, or a MultiIndex of several."""
-    import pandas as pd
-
+    try:
+        import pandas as pd
+    except ImportError:
+        return np.asarray(levels[0])
     arrays = [level if is_index(level) else np.asarray(level) for level in levels]
     if len(arrays) > 1:
         return pd.MultiIndex.from_arrays(arrays)
     return arrays[0] if is_index(arrays[0]) else pd.Index(arrays[0], tupleize_cols=False)
 
 
-def stacked(grid: Sequence[Axis]) -> Axis:
+def level_names(labels: Any) -> list[Hashable]:
+    """Return the names of a MultiIndex's levels; other labels have none."""
+    return list(labels.names) if getattr(labels, "nlevels", 1) > 1 else []
+
+
+def are_equal(labels: Any, others: Any) -> bool:
+    """Tell whether two axes have the same labels in the same order."""
+    return labels.equals(others) if is_index(labels) else np.array_equal(labels, others)
+
+
+def stacked(grid: Sequence[Axis]) -> Axis | None:
     """Return the one axis along which a grid's cells lie in C order."""
-    import pandas as pd
+    try:
+        import pandas as pd
+    except ImportError:
+        return None
 
     levels = [range(axis.size) if axis.labels is None else axis.labels for axis in grid]
     return axis_with(pd.MultiIndex.from_product(levels, names=[axis.name for axis in grid]))
@@ -142,6 +160,8 @@ def _in_c_order(codes: Sequence[Array]) -> bool:
 def find(labels: Any, wanted: Any) -> tuple[Indices, Indices]:
     """Return every position of each wanted label, or -1, and which of them were not found."""
     wanted = as_index(wanted)
+    if not is_index(wanted):
+        return _find_names(labels, wanted)
     if labels.nlevels != wanted.nlevels:
         labels, wanted = labels.to_flat_index(), wanted.to_flat_index()
     elif have_same_names(labels, wanted) and labels.names != wanted.names:
@@ -153,7 +173,16 @@ def find(labels: Any, wanted: Any) -> tuple[Indices, Indices]:
     return positions, missing
 
 
+def _find_names(labels: Array, wanted: Array) -> tuple[Indices, Indices]:
+    places: dict[Hashable, list[int]] = {}
+    for position, label in enumerate(labels.tolist()):
+        places.setdefault(label, []).append(position)
+    found = [places.get(label, [-1]) for label in wanted.tolist()]
+    positions = np.fromiter(chain.from_iterable(found), np.intp)
+    return positions, np.flatnonzero([own == [-1] for own in found])
+
+
 def have_same_names(labels: Any, others: Any) -> bool:
     """Tell whether two Indexes have the same named levels, in any order."""
-    names: set[Hashable] = set(labels.names)
-    return None not in names and names == set(others.names)
+    names: set[Hashable] = set(getattr(labels, "names", [None]))
+    return None not in names and names == set(getattr(others, "names", [None]))

@@ -15,6 +15,7 @@ from ..sources.base import COPY_ENTRIES, LocalSource
 from ..sources.slabs import ChunkedAxis, Slabs
 from ..sources.unfolding import UnfoldingSource, unfolded
 from .base import Storage, is_instance
+from .window import Window
 
 _SLAB_ENTRIES = 2 * COPY_ENTRIES  # what one read fetches, unless the chunks call for more
 _BUFFER_BYTES = 2**29  # for the slabs of all threads together
@@ -24,7 +25,8 @@ _RECHUNKING_READS = 2  # rechunking reads and writes the array once, so it repay
 
 def knows(value: Any) -> bool:
     """Tell whether this reader is the one for `value`."""
-    return is_instance(value, "h5py", "Dataset") or is_instance(value, "zarr", "Array")
+    is_store = is_instance(value, "h5py", "Dataset") or is_instance(value, "zarr", "Array")
+    return is_store or isinstance(value, Window)
 
 
 class _Stored(Storage):
@@ -35,10 +37,10 @@ class _Stored(Storage):
             raise ValueError(f"{name} is a dataset of a closed HDF5 file; keep the file open")
 
     def matrix(self, array: Any, transposed: bool, dtype: np.dtype[Any]) -> ColumnSource:
-        return StoredSource(array, int(transposed), dtype)
+        return self.unfolding(array, int(transposed), dtype)
 
     def unfolding(self, tensor: Any, mode: int, dtype: np.dtype[Any]) -> ColumnSource:
-        return StoredSource(tensor, mode, dtype)
+        return (_WindowSource if isinstance(tensor, Window) else StoredSource)(tensor, mode, dtype)
 
     def load(self, array: Any, ledger: Ledger, label: str) -> Array:
         ledger.begin_pass(label)
@@ -69,16 +71,19 @@ class StoredSource(LocalSource):
         self._buffer = min(_BUFFER_BYTES, memory_bytes() // 8) // store.dtype.itemsize
         self._wanted = min(_SLAB_ENTRIES, 2**17 * max(self.shape[0], 1), self._buffer)
         if not reads_parts_of_chunks(store):  # any read unpacks a whole chunk in memory
-            self._buffer = max(self._buffer, math.prod(axis.thickest for axis in self._grid))
+            self._buffer = max(self._buffer, self._chunk_entries())
         elif Slabs(self._grid, mode, self._wanted, self._buffer).reads > 1:
             self._grid = page_grid(store)
         self._slabs = Slabs(self._grid, mode, self._wanted, self._buffer)
+
+    def _chunk_entries(self) -> int:
+        return math.prod(axis.thickest for axis in self._grid)
 
     def edges(self, threads: int) -> list[int]:
         return self._slabs.edges
 
     def _transposed(self) -> "StoredSource":
-        return StoredSource(self._store, 1 - self._mode, self.dtype)
+        return type(self)(self._store, 1 - self._mode, self.dtype)
 
     def _thread_count(self) -> int:
         return min(super()._thread_count(), max(self._buffer // max(self._slabs.largest, 1), 1))
@@ -143,7 +148,7 @@ class StoredSource(LocalSource):
     def _tile_cuts(self) -> list[list[int]]:
         """Group chunks into tiles, along the mode first; return its cuts, then the other axes'."""
         others = self._grid[: self._mode] + self._grid[self._mode + 1 :]
-        room = self._wanted // math.prod(axis.thickest for axis in self._grid)  # in chunks
+        room = self._wanted // self._chunk_entries()  # in chunks
         cuts = []
         for axis in [self._grid[self._mode], *reversed(others)]:
             cuts.append(axis.cuts(max(room, 1) * axis.thickest))
@@ -151,8 +156,24 @@ class StoredSource(LocalSource):
         return [cuts[0], *cuts[:0:-1]]
 
 
+class _WindowSource(StoredSource):
+    """A window reads tile by tile itself, so no read holds more of its chunks than it asks for."""
+
+    def _chunk_entries(self) -> int:
+        return 1
+
+    def take(self, indices: Indices) -> Array:
+        self._require_room_for(indices)
+        if len(indices):
+            self.ledger.begin_pass("gather")
+        columns = self._store[indices, :].T if self._mode else self._store[:, indices]
+        return columns.astype(self.dtype, copy=False)
+
+
 def chunk_grid(store: Any) -> list[ChunkedAxis]:
     """Return the store's chunks; of a sharded Zarr array, the inner ones."""
+    if isinstance(store, Window):
+        return store.grid
     try:
         chunks = store.chunks
     except NotImplementedError:  # a rectilinear Zarr grid has no single chunk shape
