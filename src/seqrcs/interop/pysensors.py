@@ -13,6 +13,7 @@ from .._inputs.point_arguments import check_amounts, check_constraints
 from .._runtime import NO_INDICES, Array, Indices, require
 from .._runtime.noise import noise_floor
 from ..applications import deim, pod_deim
+from ..applications.deim._points import cost_weights
 
 require("pysensors", "seqrcs.interop.pysensors", extra="pysensors", package="python-sensors")
 
@@ -132,7 +133,7 @@ class SensorOptimizer(BaseEstimator):
         wanted = 2 * self._n_modes if self.n_sensors is None else self.n_sensors
         count = max(check_count("n_sensors", wanted, 1), self._n_modes + len(forced))
         count = min(count, n - len(forbidden))
-        weights = np.ones(n) if costs is None else (1 + costs.min()) / (1 + costs)  # as in deim
+        weights = np.ones(n) if costs is None else cost_weights(costs)
         weights[forbidden] = 0
         rng = check_rng(self.rng)
 

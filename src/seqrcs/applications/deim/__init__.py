@@ -3,30 +3,20 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from ..._inputs.arguments import check_count, check_f, check_real, check_rng
-from ..._inputs.arrays import as_source, is_lazy, unwrap
+from ..._inputs.arrays import is_lazy
 from ..._inputs.labels import labels_at, matrix_axis
 from ..._inputs.point_arguments import check_amounts, check_constraints
-from ..._inputs.sources import ColumnSource, DerivedSource
-from ..._runtime import Array, Matrix, Seed, one_threaded_level, read_only, warn
-from ..._runtime.blocks import real_dtype, rescale, squared_norms
-from ...core._internal import (
-    Embedding,
-    Outcome,
-    Request,
-    RowFactor,
-    Volume,
-    add_columns,
-    check_embedding,
-    choose,
-    row_factor,
-    singular_pairs,
-)
-from ._interpolation import Interpolation, own_copy_if_small, rows_of
+from ..._runtime import Matrix, Seed, one_threaded_level, read_only, warn
+from ..._runtime.blocks import rescale
+from ...core._internal import Embedding, Request, Volume, check_embedding
+from ._interpolation import Interpolation, own_copy_if_small
+from ._norm import check_weights
+from ._pod import pod
+from ._points import best_points
+from ._rows import read_rows, rows_source, unwrap_with_mask, with_masks_checked
 
 __all__ = ["Interpolation", "deim", "pod_deim"]
 
@@ -40,6 +30,7 @@ def deim(
     include: Any = (),
     exclude: Any = (),
     costs: ArrayLike | None = None,
+    weights: Any = None,
     embedding: Embedding | None = None,
     rng: Seed = None,
     progress: bool = False,
@@ -47,8 +38,9 @@ def deim(
     """Choose the rows at which to sample fields that lie near the span of U.
 
     The first m points have nearly maximal volume, so that without constraints the error constant
-    is at most ``sqrt(1 + f**2 m (n - m))`` (Drmac and Saibaba, SIMAX 39, 2018). Further points are
-    added one by one to lower that constant.
+    is at most ``sqrt(1 + f**2 m (n - m))`` (Drmac and Saibaba, SIMAX 39, 2018). A mass matrix
+    multiplies that bound by the root of its condition number once its diagonal is scaled to 1.
+    Further points are added one by one to lower the constant.
 
     Parameters
     ----------
@@ -61,9 +53,14 @@ def deim(
     include, exclude : indices, boolean mask or row labels
         Forced points, and forbidden ones. A mask may have the shape of the grid, in C order.
         Beside labelled data, a Series or DataArray is matched by label and dimension name.
+        An excluded row may hold NaN or masked entries; that point is then no part of the field.
     costs : array_like, optional
         A non-negative cost for each point. Its row is weighted by ``1 / (1 + cost)``, so a point
         of cost 1 must be twice as informative as a free one. Labels are matched as for a mask.
+    weights : array_like, sparse matrix or LinearOperator, optional
+        The norm ``sqrt(x^H M x)`` for the choice, the fit and the error constant; by default the
+        Euclidean one. Either a Hermitian positive definite n x n matrix M, or its diagonal, given
+        like `costs`. A diagonal may be zero at excluded points.
     embedding : CountSketch, OSNAP, LessRows or LessEntries, optional
         As in `select_columns`. The LESS embeddings get exact leverage scores from the row norms.
     rng, progress
@@ -75,44 +72,35 @@ def deim(
     >>> np.sort(x[deim(np.vander(x, 3)).indices]).tolist()
     [-1.0, 0.0, 1.0]
     """
-    basis, axis = unwrap(U, "U"), matrix_axis(U, 0)
-    source = as_source(basis, "U", transposed=True, progress=progress)
-    modes, n = source.shape
+    given, axis = unwrap_with_mask(U, "U"), matrix_axis(U, 0)
+    modes, n = rows_source(given).shape
     if n_points is not None and not modes <= check_count("n_points", n_points) <= n:
         raise ValueError(
             f"n_points={n_points} does not suit a basis of {modes} modes on {n} points; "
             f"pass between {modes} and {n}, or use fewer modes"
         )
     forced, excluded = check_constraints(include, exclude, n_points, n, axis, "n_points")
-    weights = None if costs is None else _weights(check_amounts("costs", costs, n, axis), source)
-    generator = check_rng(rng)
+    amounts = None if costs is None else check_amounts("costs", costs, n, axis)
+    norm, generator = check_weights(weights, n, axis, excluded), check_rng(rng)
     request = Request(Volume(check_f(f)), None, 0.0, forced, excluded, check_embedding(embedding))
 
-    rows = row_factor(source)
-    whitening = _whitening(rows, modes)
-    outcome = _spanning_points(rows, whitening, weights, request, generator)
-    indices = outcome.indices
-    if n_points is not None:
-        if len(indices) > n_points:
-            raise ValueError(
-                f"n_points={n_points} is too few: some forced points add nothing to the others, so "
-                f"pass n_points >= {len(indices)}"
-            )
-        indices = add_columns(rows.source, whitening, indices, n_points, excluded, weights)
-
-    sampled = rows_of(rows.source, indices)
-    smallest = scipy.linalg.svdvals(sampled @ whitening.T)[-1] if modes else 1
-    assert outcome.certificate is not None
-    basis = own_copy_if_small(basis, source)
+    basis = with_masks_checked(given, "U", excluded)
+    source = rows_source(basis, "U", progress)
+    rows = read_rows(source, norm.roots, excluded)
+    points = best_points(rows, norm.without(rows.missing), n_points, amounts, request, generator)
+    points.outcome.warn_of_shortfall()
+    assert points.outcome.certificate is not None
+    basis = own_copy_if_small(basis if len(rows.missing) else given, source)
     result = Interpolation(
-        indices=read_only(indices),
-        error_constant=float(1 / smallest),
-        certificate=outcome.certificate,
+        indices=read_only(points.indices),
+        error_constant=points.error_constant,
+        certificate=points.outcome.certificate,
         basis=basis,
         singular_values=None,
-        labels=labels_at(axis, indices),
+        labels=labels_at(axis, points.indices),
         passes=source.ledger.passes,
-        _sampled=rescale(sampled, -rows.exponent),
+        _sampled=rescale(points.sampled, -rows.weighted.exponent),
+        _metric=points.metric if len(points.indices) > modes else None,
     )
     if result._inverse.is_singular:
         warn(
@@ -129,6 +117,7 @@ def pod_deim(
     *,
     energy: float | None = None,
     n_points: int | None = None,
+    weights: Any = None,
     **options: Any,
 ) -> Interpolation:
     """Compute a POD basis of the snapshots, and choose points for it with `deim`.
@@ -142,94 +131,40 @@ def pod_deim(
     energy : float, optional
         Keep the fewest modes that hold this share of the squared singular values, such as 0.9999.
         With `rank` too, the first reached stops; with neither, all modes above rounding noise stay.
+    weights : optional
+        As in `deim`. The modes are orthonormal in that norm, and the singular values and `energy`
+        refer to it.
     n_points, **options
         Passed to `deim`.
 
     Returns
     -------
     Interpolation
-        Its `basis` holds the modes.
+        Its `basis` holds the modes, which are NaN in excluded rows that lack an entry.
     """
-    source = as_source(
-        snapshots, "snapshots", transposed=True, progress=options.get("progress", False)
-    )
+    given, axis = unwrap_with_mask(snapshots, "snapshots"), matrix_axis(snapshots, 0)
+    n = rows_source(given, "snapshots").shape[1]
     if rank is not None:
         check_count("rank", rank, 1)
     if energy is not None and not 0 < check_real("energy", energy) <= 1:
         raise ValueError(f"energy={energy} is no share; pass a value in (0, 1], such as 0.9999")
-    axis, n = matrix_axis(snapshots, 0), source.shape[1]
-    options["include"], options["exclude"] = check_constraints(
+    forced, excluded = check_constraints(
         options.get("include"), options.get("exclude"), None, n, axis
     )
     if options.get("costs") is not None:
         options["costs"] = check_amounts("costs", options["costs"], n, axis)
-    rows = row_factor(source)
-    if not rows.factor.any():
-        raise ValueError("snapshots is all zero, so it has rank 0; pass snapshots of a field")
-    V, sigma, available = singular_pairs(rows.factor)
-    if energy is not None:
-        tails = np.cumsum(sigma[::-1].astype(float) ** 2)[::-1]
-        needed = max(int(np.count_nonzero(tails > (1 - energy) * tails[0])), 1)
-        rank = min(needed, available, rank or needed)
-    elif rank is not None and rank > available:
-        raise ValueError(f"rank={rank} exceeds the snapshots' numerical rank {available}; lower it")
-    keep = slice(rank or available)
-    modes = rows.source.project(V[:, keep].conj().T / sigma[keep, None]).T
-    if not is_lazy(modes):  # dividing by a small singular value magnified its mode's rounding
-        modes = np.linalg.qr(modes)[0]
+    norm = check_weights(weights, n, axis, excluded)
+
+    checked = with_masks_checked(given, "snapshots", excluded)
+    source = rows_source(checked, "snapshots", options.get("progress", False))
+    rows = read_rows(source, norm.roots, excluded)
+    norm = norm.without(rows.missing)
+    modes, singular_values = pod(rows, norm, rank, energy)
+    options |= {"include": forced, "exclude": excluded, "weights": norm}
     result = deim(modes, n_points, **options)
     return replace(
         result,
-        singular_values=rescale(sigma, -rows.exponent),
+        singular_values=singular_values,
         labels=labels_at(axis, result.indices),
         passes=source.ledger.passes + (result.passes if is_lazy(modes) else 0),
     )
-
-
-def _weights(costs: Array, source: ColumnSource) -> Array:
-    return ((1 + costs.min(initial=np.inf)) / (1 + costs)).astype(real_dtype(source.dtype))
-
-
-def _whitening(rows: RowFactor, modes: int) -> Array:
-    """Return the map that makes the modes orthonormal."""
-    whitening = rows.whitening()
-    if len(whitening) < modes:
-        raise ValueError(
-            f"U has {modes} columns but numerical rank {len(whitening)}; drop the dependent ones, "
-            "or let pod_deim find a basis"
-        )
-    return whitening
-
-
-def _spanning_points(
-    rows: RowFactor,
-    whitening: Array,
-    weights: Array | None,
-    request: Request,
-    rng: np.random.Generator,
-) -> Outcome:
-    """Choose the fewest points that determine the modes, on the weighted orthonormal basis."""
-    modes, weighted = len(whitening), rows.source
-    # The choice depends only on the span. A basis that is already orthogonal needs no transform.
-    is_orthogonal = not modes or np.linalg.cond(rows.factor) < 1 + 1e-4
-    if not is_orthogonal or weights is not None:
-        weighted = DerivedSource(
-            weighted, left=None if is_orthogonal else whitening, weights=weights
-        )
-    outcome = choose(weighted, _with_leverage(request, weighted), rng)
-    outcome.warn_of_shortfall()
-    if outcome.basis.rank < modes:
-        raise ValueError(
-            f"U has {modes} columns but numerical rank {outcome.basis.rank} on the points that "
-            "exclude and costs leave; allow more points or use fewer modes"
-        )
-    return outcome
-
-
-def _with_leverage(request: Request, source: ColumnSource) -> Request:
-    """Give a LESS embedding the squared row norms, which are an orthonormal basis's scores."""
-    embedding: Any = request.embedding
-    if getattr(embedding, "leverage", ()) is not None or not source.shape[0]:
-        return request
-    scores = np.concatenate(source.collect("leverage scores", lambda _, b: squared_norms(b)))
-    return replace(request, embedding=replace(embedding, leverage=scores))

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._inputs.arrays import as_source, finite_array, is_lazy
+from ..._inputs.arrays import finite_array, is_lazy
 from ..._inputs.readers import storage_of
 from ..._inputs.sources import ColumnSource
 from ..._runtime import Array, Indices, Matrix, abbreviate, one_threaded_level
 from ..._runtime.blocks import adjoint
 from ...core._internal import Certificate
+from ._rows import rows_source
 
 _COPY_ENTRIES = 2**22  # a basis up to this size is copied into the result
 
@@ -26,10 +27,11 @@ class Interpolation:
     indices : (n_points,) ndarray of int
         Forced points, then the pivots, then any extra points from the most useful down.
     error_constant : float
-        ``|Q[indices]^+|_2`` for an orthonormal basis Q of U's span. The interpolation error is at
-        most this times the best approximation error in that span.
+        The norm of the map from a field to its interpolant, in the norm of `weights`. Without them
+        it is ``|Q[indices]^+|_2`` for an orthonormal basis Q of U's span. In the same norm, the
+        interpolation error is at most this times the best approximation error in that span.
     certificate : Certificate
-        Of the first points that determine the basis, on its cost-weighted rows.
+        Of the first points that determine the basis, on its rows as weighted for the choice.
     basis : (n, m) matrix
         U. Beyond four million entries, or as a Dask array, it is not copied, so leave the original
         unchanged and its file open.
@@ -47,12 +49,13 @@ class Interpolation:
     labels: Any
     passes: int
     _sampled: Array | None = None  # U[indices]; absent from pickles of the first format
+    _metric: Array | None = None  # W, or its diagonal, if the fit minimises |W residual|
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the entries of a basis that lives in a file, which may be gone on loading."""
         state = {name: value for name, value in vars(self).items() if name != "_inverse"}
         if storage_of(self.basis).elsewhere and not is_lazy(self.basis):
-            state["basis"] = rows_of(as_source(self.basis, "U", transposed=True))
+            state["basis"] = rows_of(rows_source(self.basis))
         return state
 
     def __repr__(self) -> str:
@@ -65,7 +68,8 @@ class Interpolation:
     def interpolate(self, values: ArrayLike) -> Any:
         """Return the field, or one field a column, that has these values at the points.
 
-        With more points than modes it is the least-squares fit. For a Dask basis it is lazy.
+        With more points than modes it is the least-squares fit, in the norm of `weights`. It is NaN
+        where the basis is, and lazy for a Dask basis.
         """
         samples, count = finite_array(values, "values"), len(self.indices)
         if samples.ndim not in (1, 2) or len(samples) != count:
@@ -81,36 +85,43 @@ class Interpolation:
 
     @cached_property
     def interpolation_matrix(self) -> Any:
-        """The n x n_points matrix ``U @ pinv(U[indices])``, computed on first use."""
+        """The n x n_points matrix that `interpolate` applies, computed on first use."""
         inverse = self._inverse
         stretched = _combine(self.basis, inverse.stretch.astype(inverse.dtype))
         return _combine(stretched, inverse.rotation.astype(inverse.dtype))
 
     @cached_property
     def _inverse(self) -> "_Pseudoinverse":
-        if self._sampled is None:
-            return _Pseudoinverse(
-                rows_of(as_source(self.basis, "U", transposed=True), self.indices)
-            )
-        return _Pseudoinverse(self._sampled)
+        sampled = self._sampled
+        if sampled is None:
+            sampled = rows_of(rows_source(self.basis), self.indices)
+        return _Pseudoinverse(sampled, self._metric)
 
 
 class _Pseudoinverse:
-    """``pinv(sampled) = stretch @ rotation``, from an SVD in double precision.
+    """``pinv(W sampled) W = stretch @ rotation``, from an SVD in double precision.
 
     Applied in turn, the factors are as accurate as a solve: the large columns of `stretch` meet
     only the small parts of a field. Their product would spread its rounding errors over all parts.
     """
 
-    def __init__(self, sampled: Array) -> None:
-        self.dtype = sampled.dtype
-        wide = sampled.astype(np.result_type(sampled, np.float64))
+    def __init__(self, sampled: Array, W: Array | None) -> None:
+        is_complex = W is not None and W.dtype.kind == "c"
+        self.dtype = np.result_type(sampled, np.complex64) if is_complex else sampled.dtype
+        wide = weigh(W, sampled.astype(np.result_type(sampled, np.float64)))
         peaks = np.abs(wide).max(axis=0, initial=np.finfo(float).tiny)
         P, sigma, Vh = np.linalg.svd(wide / peaks, full_matrices=False)
         noise = sigma.max(initial=0) * np.finfo(self.dtype).eps
         self.is_singular = bool((sigma <= noise).any())
-        self.rotation = adjoint(P)
+        self.rotation = adjoint(weigh(None if W is None else adjoint(W), P))
         self.stretch = adjoint(Vh) / np.maximum(sigma, noise) / peaks[:, None]
+
+
+def weigh(W: Array | None, rows: Array) -> Array:
+    """Return ``W @ rows``, where a vector stands for a diagonal and None for the identity."""
+    if W is None:
+        return rows
+    return W @ rows if W.ndim == 2 else W[:, None] * rows
 
 
 def rows_of(transposed: ColumnSource, indices: Indices | None = None) -> Array:
@@ -120,11 +131,13 @@ def rows_of(transposed: ColumnSource, indices: Indices | None = None) -> Array:
 
 @one_threaded_level()
 def _combine(basis: Matrix, coefficients: Array) -> Any:
-    return as_source(basis, "U", transposed=True).project(coefficients.T).T
+    return rows_source(basis).project(coefficients.T).T
 
 
 def own_copy_if_small(basis: Matrix, transposed: ColumnSource) -> Matrix:
     """Return the basis for a result to keep."""
     if is_lazy(basis) or basis.size > _COPY_ENTRIES:  # a sparse array's size is its stored entries
         return basis
-    return rows_of(transposed) if transposed.out_of_core else basis.astype(transposed.dtype)
+    if transposed.out_of_core or np.ma.isMaskedArray(basis):
+        return rows_of(transposed)
+    return basis.astype(transposed.dtype)

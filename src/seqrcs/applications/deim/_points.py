@@ -1,0 +1,118 @@
+"""Choose the points for a basis, and measure their error constant."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..._inputs.sources import ColumnSource, DerivedSource
+from ..._runtime import Array, Indices
+from ..._runtime.blocks import real_dtype, squared_norms
+from ...core._internal import Outcome, Request, RowFactor, add_columns, choose
+from ._interpolation import rows_of, weigh
+from ._norm import Norm
+from ._rows import Rows, read_rows
+
+_MISLEADING = 4  # a mass matrix's diagonal overstates no point's weight by this factor
+
+
+def cost_weights(costs: Array) -> Array:
+    """Return the factors for the points' rows, the largest of which is 1."""
+    return (1 + costs.min(initial=np.inf)) / (1 + costs)
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Chosen points, with the basis's rows there and the norm of their projector."""
+
+    indices: Indices
+    outcome: Outcome  # for the first ones, which determine the basis
+    sampled: Array
+    metric: Array | None  # the W of `Norm.at`
+    overstatement: float
+    error_constant: float
+
+
+def best_points(
+    rows: Rows,
+    norm: Norm,
+    n_points: int | None,
+    costs: Array | None,
+    request: Request,
+    rng: np.random.Generator,
+) -> Points:
+    """Choose on the rows times the roots of M's diagonal (Drmac and Saibaba's scaled W-DEIM)."""
+    whitening = _whitening(rows.weighted)
+    if norm.coupling is not None:
+        whitening = np.linalg.solve(norm.gram_root(rows.plain, whitening), whitening)
+    dtype = rows.plain.dtype
+    thrift = None if costs is None else cost_weights(costs).astype(real_dtype(dtype))
+
+    def chosen_on(view: Rows, steering: Array) -> Points:
+        outcome = _spanning_points(view, thrift, request, rng)
+        indices = outcome.indices
+        if n_points is not None:
+            if len(indices) > n_points:
+                raise ValueError(
+                    f"n_points={n_points} is too few: some forced points add nothing to the "
+                    f"others, so pass n_points >= {len(indices)}"
+                )
+            source = view.weighted.source
+            indices = add_columns(source, steering, indices, n_points, request.excluded, thrift)
+        sampled, (metric, overstatement) = rows_of(rows.plain, indices), norm.at(indices)
+        sigma = scipy.linalg.svdvals(weigh(metric, sampled @ whitening.T)) if sampled.size else [1]
+        return Points(indices, outcome, sampled, metric, overstatement, float(1 / sigma[-1]))
+
+    fits = np.can_cast(whitening.dtype, dtype, "same_kind")  # not for complex M on a real basis
+    points = chosen_on(rows, whitening.astype(dtype) if fits else _whitening(rows.weighted))
+    if points.overstatement > _MISLEADING and rows.roots is not None:
+        # A stiffness matrix is large on small cells, though a sample there is worth no more.
+        with suppress(ValueError):  # only the weighted rows are known to have full rank
+            even = read_rows(rows.plain, None, request.excluded[:0])
+            other = chosen_on(even, _whitening(even.weighted))
+            points = min(points, other, key=lambda found: found.error_constant)
+    return points
+
+
+def _whitening(rows: RowFactor) -> Array:
+    """Return the map that makes the modes orthonormal."""
+    whitening, modes = rows.whitening(), rows.source.shape[0]
+    if len(whitening) < modes:
+        raise ValueError(
+            f"U has {modes} columns but numerical rank {len(whitening)}; drop the dependent ones, "
+            "or let pod_deim find a basis"
+        )
+    return whitening
+
+
+def _spanning_points(
+    rows: Rows, thrift: Array | None, request: Request, rng: np.random.Generator
+) -> Outcome:
+    """Choose the fewest points that determine the modes, on the weighted orthonormal basis."""
+    source, weights = rows.plain, thrift
+    modes = source.shape[0]
+    if rows.roots is not None:
+        weights = rows.roots if thrift is None else rows.roots * thrift
+    # The choice depends only on the span. A basis that is already orthogonal needs no transform.
+    is_orthogonal = not modes or np.linalg.cond(rows.weighted.factor) < 1 + 1e-4
+    if not is_orthogonal or weights is not None:
+        left = None if is_orthogonal else _whitening(rows.weighted)
+        source = DerivedSource(source, left=left, weights=weights)
+    outcome = choose(source, _with_leverage(request, source), rng)
+    if outcome.basis.rank < modes:
+        raise ValueError(
+            f"U has {modes} columns but numerical rank {outcome.basis.rank} on the points that "
+            "exclude and costs leave; allow more points or use fewer modes"
+        )
+    return outcome
+
+
+def _with_leverage(request: Request, source: ColumnSource) -> Request:
+    """Give a LESS embedding the squared row norms, which are an orthonormal basis's scores."""
+    embedding: Any = request.embedding
+    if getattr(embedding, "leverage", ()) is not None or not source.shape[0]:
+        return request
+    scores = np.concatenate(source.collect("leverage scores", lambda _, b: squared_norms(b)))
+    return replace(request, embedding=replace(embedding, leverage=scores))
