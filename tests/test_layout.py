@@ -30,7 +30,7 @@ LAYERS = [
     ["core._routes"],
     ["core"],
     ["gallery", "plot", "applications._accuracy"],
-    [f"applications.{name}" for name in ("deim", "lowrank", "lu_prrp", "tensor")],
+    [f"applications.{name}" for name in ("deim", "lowrank", "lu_prrp", "regression", "tensor")],
     ["applications"],
     ["interop"],
 ]

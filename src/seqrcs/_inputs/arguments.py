@@ -36,12 +36,17 @@ def check_f(f: Any) -> float:
     return bound
 
 
-def check_rtol(rtol: Any) -> float:
-    """Return a relative tolerance as a finite, non-negative float."""
-    tolerance = check_real("rtol", rtol)
+def check_tolerance(name: str, value: Any) -> float:
+    """Return a tolerance as a finite, non-negative float."""
+    tolerance = check_real(name, value)
     if not 0 <= tolerance < math.inf:
-        raise ValueError(f"rtol={rtol} must be finite and at least 0; pass, say, rtol=1e-6")
+        raise ValueError(f"{name}={value} must be finite and at least 0; pass, say, {name}=1e-6")
     return tolerance
+
+
+def check_rtol(rtol: Any) -> float:
+    """Return a relative tolerance."""
+    return check_tolerance("rtol", rtol)
 
 
 def check_target(k: Any, rtol: Any, shape: tuple[int, int]) -> tuple[int | None, float | None]:

@@ -6,6 +6,7 @@ from .lowrank import cur, lowrank
 from .lowrank._results import CUR, InterpolativeDecomposition
 from .lu_prrp import lu_gepp, lu_prrp
 from .lu_prrp._result import LU
+from .regression import IndependentColumns, independent_columns
 from .tensor import hoid, tensor_cur
 from .tensor._tucker import FiberTucker
 
@@ -13,11 +14,13 @@ __all__ = [
     "CUR",
     "LU",
     "FiberTucker",
+    "IndependentColumns",
     "Interpolation",
     "InterpolativeDecomposition",
     "cur",
     "deim",
     "hoid",
+    "independent_columns",
     "lowrank",
     "lu_gepp",
     "lu_prrp",

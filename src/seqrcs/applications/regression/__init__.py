@@ -1,0 +1,99 @@
+"""Collinear regressors: keep each column unless the kept ones before it explain it."""
+
+from functools import partial
+
+import numpy as np
+
+from ..._inputs.arguments import check_tolerance
+from ..._inputs.arrays import as_source
+from ..._inputs.labels import labels_at, matrix_axis
+from ..._inputs.sources import ColumnSource
+from ..._runtime import Array, Indices, Matrix, one_threaded_level, read_only, warn, warn_if_missed
+from ..._runtime.noise import eps
+from ._elimination import Elimination, Rule
+from ._result import LISTED, IndependentColumns, significant_terms
+from ._tall import eliminate_tall
+from ._units import Units, unit_columns, unit_gram
+
+__all__ = ["IndependentColumns", "independent_columns"]
+
+
+@one_threaded_level()
+def independent_columns(
+    X: Matrix, *, rtol: float | None = None, atol: float = 0.0
+) -> IndependentColumns:
+    """Keep each column of X unless the kept ones before it explain it.
+
+    A column is dropped if its least-squares residual on those columns is rounding noise, or within
+    either tolerance. With ``atol=0`` the answer does not depend on the columns' units, and it
+    never depends on the order of the rows. A tall X is read in blocks of rows, usually twice.
+
+    Parameters
+    ----------
+    X : (d, n) matrix as for `select_columns`
+        Put the columns that you would rather keep first.
+    rtol : float, optional
+        Drop a column whose residual is at most `rtol` times its own norm. The default, like 0,
+        allows only for rounding in X's precision, which grows with the terms of the relation.
+    atol : float
+        Drop a column whose residual has a 2-norm of at most `atol`. This catches a column that an
+        earlier step, such as demeaning, has reduced to noise.
+
+    Warns
+    -----
+    RuntimeWarning
+        If rounding noise drops a column whose residual exceeds a positive `rtol`, or if a
+        coefficient is beyond the floating-point range.
+
+    Examples
+    --------
+    >>> independent_columns([[1, 0, 2, 1], [1, 1, 1, 0], [1, 3, -1, 4]])
+    IndependentColumns: kept 3 of 4, dropped 1
+      X[:, 2] = 2 * X[:, 0] - X[:, 1]
+    """
+    source, axis = as_source(X, "X"), matrix_axis(X, 1)
+    rtol = 0.0 if rtol is None else check_tolerance("rtol", rtol)
+    atol = check_tolerance("atol", atol)
+    found, units = _eliminate(source, rtol, atol)
+    kept, dropped = np.flatnonzero(found.is_kept), np.flatnonzero(~found.is_kept)
+    is_left = ~found.is_kept & (found.residuals > units.relative(atol))
+    warn_if_missed(rtol, found.residuals[is_left].max(initial=0))
+    coefficients = found.coefficients(dropped)
+    coefficients[np.abs(coefficients) <= eps(source.dtype) * found.terms[dropped]] = 0
+    significant = tuple(map(partial(significant_terms, found), dropped[:LISTED], coefficients.T))
+    return IndependentColumns(
+        kept=read_only(kept),
+        dropped=read_only(dropped),
+        relations=_in_units(coefficients, units, kept, dropped, source),
+        kept_labels=labels_at(axis, kept),
+        dropped_labels=labels_at(axis, dropped),
+        _significant=significant,
+    )
+
+
+def _eliminate(source: ColumnSource, rtol: float, atol: float) -> tuple[Elimination, Units]:
+    def rule_in(units: Units) -> Rule:
+        return Rule(np.maximum(rtol, units.relative(atol)), source.dtype)
+
+    d, n = source.shape
+    # Below twice as many rows as columns, a copy is no larger than a Gram matrix and its factor.
+    if source.has_rows and n and d >= (n if source.is_sparse else 2 * n):
+        G, units, rows = unit_gram(source)
+        return eliminate_tall(rows, G, units.weights, rule_in(units)), units
+    matrix, units = unit_columns(source)
+    return Elimination(matrix, rule_in(units)), units
+
+
+def _in_units(
+    coefficients: Array, units: Units, kept: Indices, dropped: Indices, source: ColumnSource
+) -> Array:
+    is_term = coefficients != 0
+    units.restore(coefficients, kept, dropped)
+    with np.errstate(over="ignore"):
+        relations = coefficients.astype(source.dtype, copy=False)
+    if not (np.isfinite(relations).all() and np.array_equal(relations != 0, is_term)):
+        warn(
+            f"some relations have coefficients beyond the range of {source.dtype}, which became "
+            "infinite or zero; the kept columns are right, but rescale X to read those relations"
+        )
+    return relations

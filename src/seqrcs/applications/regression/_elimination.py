@@ -1,0 +1,175 @@
+"""Householder QR in the columns' own order, which passes over those that the kept ones explain."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._runtime import Array, Indices, parallel_map
+from ..._runtime.blas import solve_triangular_in_place, subtract_product
+from ..._runtime.blocks import adjoint, count_leading, multiply, project_out, squared_norms
+from ..._runtime.noise import PIECE, noise_floor
+from ..._runtime.threads import shares
+
+_PANEL = 64
+_PIECE = PIECE // 8  # unlike in a projection, the error of a reflection's sum stays in the residual
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """When a column of length 1 counts as explained."""
+
+    tolerances: Array  # one for each column
+    dtype: np.dtype[Any]  # in which the data was rounded
+
+    def noise(self, coefficients: Array) -> tuple[Array, Array]:
+        """Return the rounding noise in some relations, and the lengths of their terms, or 1.
+
+        The data's rounding errors add up over the terms that matter, and the elimination's, which
+        is in double precision, over all. `noise_floor` allows for terms of length 2.
+        """
+        sizes = np.abs(coefficients)
+        squares = np.einsum("ij,ij->j", sizes, sizes)
+        count = sizes.sum(axis=0) ** 2 / np.maximum(squares, 1e-30)
+        floor = np.maximum(noise_floor(count, self.dtype), noise_floor(len(sizes), np.float64))
+        terms = np.sqrt(np.maximum(squares, 1))
+        return floor * np.maximum(terms / 2, 1), terms
+
+
+class Elimination:
+    """The verdict on each column of a matrix, which it overwrites. Their lengths are 1 or 0.
+
+    Attributes
+    ----------
+    is_kept, residuals, noise, terms : (n,) ndarray
+        Of each column against the kept ones before it; the last two are those of `Rule.noise`.
+    """
+
+    def __init__(self, matrix: Array, rule: Rule, *, is_triangular: bool = False) -> None:
+        d, n = matrix.shape
+        # The kept columns move to the front, where they form R. `_places` finds the others.
+        self._work, self._rule, self.rank = matrix, rule, 0
+        self._order, self.is_kept = np.arange(n), np.zeros(n, bool)
+        self.residuals, self.noise, self.terms = np.zeros((3, n))
+        start, width = 0, _PANEL
+        while start < n:
+            stop = min(start + width, n)
+            # A triangle leaves only the rows of the panel and of the dropped columns to reflect.
+            bottom, run = stop if is_triangular else d, slice(start, stop)
+            coefficients = self._solve(matrix[: self.rank, run].copy(order="F"))
+            count = self._drop_leading(run, matrix[self.rank : bottom, run], coefficients)
+            start += count
+            if start == stop:
+                width = min(2 * width, max(2**20 // max(d, 1), _PANEL))
+                continue
+            panel = slice(start, min(start + _PANEL, stop))
+            self._eliminate(panel, bottom, coefficients[:, count:])
+            start, width = panel.stop, _PANEL
+        self._places = np.argsort(self._order)
+
+    def limits(self, columns: Indices | slice) -> Array:
+        """Return the largest residuals at which some columns are dropped."""
+        return np.maximum(self.noise[columns], self._rule.tolerances[columns])
+
+    def coefficients(self, columns: Indices) -> Array:
+        """Return the least-squares coefficients of some columns on the kept ones before each."""
+        coordinates = self._work[: self.rank, self._places[columns]]
+        own = np.flatnonzero(self.is_kept[columns])
+        coordinates[self._places[columns[own]], own] = 0
+        return self._solve(coordinates)
+
+    def combinations(self, columns: Indices) -> Array:
+        """Return V, for which the matrix times V holds the residuals of some columns."""
+        V = np.zeros((len(self.is_kept), len(columns)), self._work.dtype, order="F")
+        V[self.is_kept] = -self.coefficients(columns)
+        V[columns, np.arange(len(columns))] = 1
+        return V
+
+    def distances(self, rows: Indices, count: int) -> Array:
+        """Return how far some of the first `count` kept columns are from the rest of those."""
+        inverse = np.zeros((count, len(rows)), self._work.dtype, order="F")
+        inverse[rows, np.arange(len(rows))] = 1
+        solve_triangular_in_place(self._work[:count, :count].T, inverse, lower=True)
+        return squared_norms(inverse) ** -0.5
+
+    def residual_on(self, rows: Array, column: int) -> float:
+        """Return how much more of a dropped column is left by only some of the kept ones."""
+        R = self._work[: self.rank]
+        Q = np.linalg.qr(R[:, np.flatnonzero(rows)])[0]
+        return float(np.linalg.norm(project_out(R[:, [self._places[column]]], Q)))
+
+    def _solve(self, coordinates: Array) -> Array:
+        R = self._work[: self.rank, : self.rank]
+        parallel_map(
+            lambda part: solve_triangular_in_place(R, coordinates[:, part], lower=False),
+            _tiles(coordinates.shape[1], R.size),
+        )
+        return coordinates
+
+    def _drop_leading(self, run: slice, tails: Array, coefficients: Array) -> int:
+        """Judge some columns against the kept ones, and count those before the first to keep."""
+        self.residuals[run] = np.sqrt(np.minimum(squared_norms(tails), 1))
+        self.noise[run], self.terms[run] = self._rule.noise(coefficients)
+        count = count_leading(self.residuals[run] <= self.limits(run))
+        tails[:, :count] = 0
+        return count
+
+    def _eliminate(self, panel: slice, bottom: int, on_earlier: Array) -> None:
+        """Decide a panel, given its columns' coefficients on those kept in earlier panels."""
+        work, first = self._work, self.rank
+        reflections = _Reflections(bottom - first, work.dtype)
+        for place, j in enumerate(range(panel.start, panel.stop)):
+            rank, count, column = self.rank, self.rank - first, work[:, j : j + 1]
+            reflections.apply(column[first:bottom])
+            on_panel = column[first:rank].copy()
+            solve_triangular_in_place(work[first:rank, first:rank], on_panel, lower=False)
+            rest = on_earlier[:, place, None] - on_earlier[:, :count] @ on_panel
+            if self._drop_leading(
+                slice(j, j + 1), column[rank:bottom], np.concatenate([rest, on_panel])
+            ):
+                continue
+            reflections.add(column[first:bottom], count)
+            if rank < j:
+                work[:bottom, [rank, j]] = work[:bottom, [j, rank]]
+                self._order[[rank, j]] = self._order[[j, rank]]
+                on_earlier[:, count] = on_earlier[:, place]
+            self.is_kept[j], self.rank = True, rank + 1
+        later = work[first:bottom, panel.stop :]
+        parallel_map(
+            lambda part: reflections.apply(later[:, part]),
+            _tiles(later.shape[1], len(later) * reflections.count),
+        )
+
+
+def _tiles(columns: int, work_of_each: int) -> list[slice]:
+    return [slice(columns)] if columns * work_of_each < 2**22 else list(shares(columns, 32, 1024))
+
+
+class _Reflections:
+    """A panel's reflections, in the form ``I - V L^-1 V^H``. Their sums are taken in pieces."""
+
+    def __init__(self, height: int, dtype: np.dtype[Any]) -> None:
+        self._V = np.zeros((height, _PANEL), dtype, order="F")
+        self._L = np.zeros((_PANEL, _PANEL), dtype, order="F")
+        self.count = 0
+
+    def add(self, column: Array, row: int) -> None:
+        """Reflect a column, in place, so that it is zero below the given row."""
+        tail, count = column[row:], self.count
+        if not tail[1:].any():
+            return
+        head, length = tail[0, 0], np.sqrt(multiply(adjoint(tail), tail, _PIECE)[0, 0].real)
+        pivot = -length * (np.sign(head) if abs(head) > 1e-100 else 1)
+        V = self._V[:, : count + 1]
+        V[row:, count:], V[row, count] = tail, head - pivot
+        self._L[count, :count] = multiply(adjoint(V[:, count:]), V[:, :count], _PIECE)[0]
+        self._L[count, count] = length * (length + abs(head))
+        tail[0], tail[1:], self.count = pivot, 0, count + 1
+
+    def apply(self, columns: Array) -> None:
+        """Reflect columns in place."""
+        if count := self.count:
+            V = self._V[:, :count]
+            weights = multiply(adjoint(V), columns, _PIECE)
+            solve_triangular_in_place(self._L[:count, :count], weights, lower=True)
+            subtract_product(columns, V, weights)

@@ -1,0 +1,127 @@
+"""Bring every column to length 1, wherever in the floating-point range it lies."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._inputs.sources import Blocks, ColumnSource
+from ..._inputs.sources.base import COPY_ENTRIES, S
+from ..._runtime import Array, Block, Indices, require_memory
+from ..._runtime.blocks import is_dense, ranges, squared_norms
+from ...core._internal import gram, normalised
+
+_SAFE = 1e200  # squared lengths within this factor of 1 leave room for those of rounding errors
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Column j has length 1 or 0 once multiplied by ``2**exponents[j]`` and by ``weights[j]``."""
+
+    exponents: Array
+    weights: Array  # 0 for a zero column
+
+    @np.errstate(over="ignore")
+    def relative(self, length: float) -> Array:
+        """Return a length over that of each column."""
+        return np.ldexp(length, self.exponents) * np.where(self.weights > 0, self.weights, 1)
+
+    @np.errstate(over="ignore")
+    def restore(self, coefficients: Array, rows: Indices, columns: Indices) -> None:
+        """Refer coefficients among the columns of length 1 to the columns as they were given."""
+        mantissas, powers = np.frexp(np.where(self.weights > 0, self.weights, 1))
+        powers += self.exponents
+        coefficients *= mantissas[rows, None]
+        coefficients /= mantissas[columns]
+        for part in _parts(coefficients):
+            np.ldexp(part, powers[rows, None] - powers[columns], out=part)
+
+
+def unit_columns(source: ColumnSource) -> tuple[Array, Units]:
+    """Return a dense copy in double precision, with columns of length 1."""
+    dtype = np.result_type(source.dtype, np.float64)
+    require_memory("a dense copy of X", source.shape, dtype, "pass fewer columns")
+    matrix = np.asarray(source.take(np.arange(source.shape[1])), dtype, order="F")
+    exponents = _exponents(_peaks(matrix.T), source)
+    matrix *= np.ldexp(1.0, exponents)
+    units = Units(exponents, _weights(squared_norms(matrix)))
+    matrix *= units.weights
+    return matrix, units
+
+
+def unit_gram(source: ColumnSource) -> tuple[Array, Units, ColumnSource]:
+    """Return the Gram matrix of the columns of length 1, and the transpose, times the powers of 2.
+
+    That takes one pass, one more if a column seems zero, and a third if squares leave the range.
+    """
+    rows, n = source.transposed(), source.shape[1]
+    dtype = np.result_type(source.dtype, np.float64)
+    require_memory("the Gram matrix and its factors", (4 * n, n), dtype, "pass fewer columns")
+    G, exponents = gram(rows).T, np.zeros(n, np.intc)
+    is_safe = (G.diagonal().real > 1 / _SAFE) & (G.diagonal().real < _SAFE)
+    if not is_safe.all():
+        peaks = rows.fold("find the scales", _peaks_of_run(n), np.maximum)
+        if peaks[~is_safe].any():
+            exponents = _exponents(peaks, source)
+            rows = _ScaledRows(rows, np.ldexp(1.0, exponents))
+            G = gram(rows).T
+    units = Units(exponents, _weights(G.diagonal().real))
+    G *= units.weights
+    G *= units.weights[:, None]
+    return G, units, rows
+
+
+def _parts(values: Array) -> tuple[Array, ...]:
+    return (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+
+
+def _peaks(block: Block) -> Array:
+    """Return the largest real or imaginary part in each row, or NaN."""
+    peaks = np.zeros(block.shape[0])
+    with np.errstate(invalid="ignore"):
+        for part in _parts(block if is_dense(block) else block.data):
+            if is_dense(block):
+                extremes = part.max(axis=1, initial=0), -part.min(axis=1, initial=0)
+                peaks = np.maximum(peaks, np.maximum(*extremes))
+            else:
+                np.maximum.at(peaks, block.indices, np.abs(part, dtype=np.float64))
+    return peaks
+
+
+def _peaks_of_run(n: int) -> Callable[[Blocks], Array]:
+    return lambda blocks: np.max([np.zeros(n), *(_peaks(block) for _, block in blocks)], axis=0)
+
+
+def _exponents(peaks: Array, source: ColumnSource) -> Array:
+    if not np.isfinite(peaks).all():
+        normalised(source.transposed())  # raises, with the entry's position
+    return np.clip(-np.frexp(peaks)[1], -1000, 1000)
+
+
+def _weights(squares: Array) -> Array:
+    return np.divide(1, np.sqrt(squares), out=np.zeros(len(squares)), where=squares > 0)
+
+
+class _ScaledRows(ColumnSource):
+    """The matrix ``diag(factors) @ parent``, which stays sparse if the parent is."""
+
+    def __init__(self, parent: ColumnSource, factors: Array) -> None:
+        super().__init__(parent.shape, parent.dtype)
+        self._parent, self._factors, self.is_sparse = parent, factors[:, None], parent.is_sparse
+
+    def fold(self, label: str, visit: Callable[[Blocks], S], merge: Callable[[S, S], S]) -> S:
+        factors, width = self._factors, max(COPY_ENTRIES // self.shape[0], 1)
+
+        def scaled(blocks: Any) -> Blocks:
+            for start, block in blocks:
+                if not is_dense(block):
+                    yield start, block.multiply(factors).tocsc()
+                    continue
+                for part in ranges(block.shape[1], width):
+                    yield start + part.start, block[:, part] * factors
+
+        return self._parent.fold(label, lambda blocks: visit(scaled(blocks)), merge)
+
+    def take(self, indices: Indices) -> Array:
+        return self._parent.take(indices) * self._factors
