@@ -13,10 +13,21 @@ from .._runtime import Seed
 def check_count(name: str, value: Any, minimum: int = 0) -> int:
     """Return `value` as an int of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name}={value!r} is not an integer; pass an int of at least {minimum}")
+        remedy = f"pass an int of at least {minimum}{_tolerance_in_place_of(name, value)}"
+        raise TypeError(f"{name}={value!r} is not an integer; {remedy}")
     if int(value) < minimum:
         raise ValueError(f"{name}={value} is too small; pass an int of at least {minimum}")
     return int(value)
+
+
+def _tolerance_in_place_of(name: str, value: Any) -> str:
+    """SciPy and scikit-learn read a fraction in the place of a rank as an accuracy."""
+    if isinstance(value, numbers.Real) and 0 < float(value) < 1:
+        if name.partition("[")[0] in ("k", "ranks"):
+            return f", or for a tolerance write rtol={float(value):g}"
+        if name == "rank":
+            return ", or for the share that a POD keeps write energy=0.99, say"
+    return ""
 
 
 def check_real(name: str, value: Any) -> float:
@@ -68,6 +79,18 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name}={value!r} is unknown; pass {' or '.join(map(repr, choices))}")
     return value
+
+
+def check_trans(trans: Any) -> str:
+    """Return "N", "T" or "H" for any of SciPy's and LAPACK's ways to name a transpose."""
+    spellings = {0: "N", 1: "T", 2: "H", "N": "N", "T": "T", "H": "H", "C": "H"}
+    key: Any = trans.upper() if isinstance(trans, str) else trans
+    if not isinstance(key, str | numbers.Integral | np.bool_) or key not in spellings:
+        raise ValueError(
+            f"trans={trans!r} is unknown; pass 'N' or 0, 'T' or 1 for the transpose, "
+            "or 'H', 'C' or 2 for the adjoint"
+        )
+    return spellings[key]
 
 
 def check_rng(rng: Seed) -> np.random.Generator:

@@ -7,6 +7,7 @@ import scipy.linalg
 
 from .._inputs.arguments import check_count, check_f, check_rng, check_target
 from .._inputs.arrays import as_source, in_memory
+from .._inputs.keywords import explains_keywords
 from .._inputs.sources import ColumnSource
 from .._runtime import Array, Indices, Matrix, Seed, one_threaded_level, read_only, require_memory
 from .._runtime.blocks import adjoint, count_leading, project_out, rescale
@@ -23,6 +24,7 @@ from ._sketch.embeddings import Embedding, check_embedding
 from ._sketch.survey import Survey, survey
 
 
+@explains_keywords
 @one_threaded_level()
 def se_qrcs(
     A: Matrix,
@@ -56,6 +58,7 @@ def se_qrcs(
     return _factor(source, request, check_rng(rng))
 
 
+@explains_keywords
 @one_threaded_level()
 def srrqr(
     A: Matrix, k: int | None = None, *, rtol: float | None = None, f: float = 2.0
@@ -73,6 +76,7 @@ def srrqr(
     return _factor(source, request, np.random.default_rng(0))
 
 
+@explains_keywords
 def qrcp(A: Matrix, k: int | None = None, *, rtol: float | None = None) -> PivotedQR:
     """Factor ``A[:, perm] ~ Q @ R`` by QR with greedy column pivoting, stopping early.
 

@@ -1,16 +1,26 @@
 """The result of a pivoted QR factorisation."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from .._runtime import Array, Indices
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._inputs.operands import Operator, right_hand_side
+from .._runtime import Array, Indices, one_threaded_level, require_memory
+from .._runtime.blas import solve_triangular_in_place
+from .._runtime.blocks import adjoint, multiply, rescale
+from ._certify.qr import householder_qr
 from ._certify.scan import Certificate
 
 
 @dataclass(frozen=True, eq=False)
-class PivotedQR:
+class PivotedQR(Operator):
     """A truncated factorisation ``A[:, perm] ~ Q @ R``, which unpacks as ``Q, R, perm``.
+
+    As a `LinearOperator` it stands for that approximation, with the columns in A's order.
 
     Attributes
     ----------
@@ -35,8 +45,69 @@ class PivotedQR:
     def __iter__(self) -> Iterator[Any]:
         return iter((self.Q, self.R, self.perm))
 
+    def __len__(self) -> int:
+        return 3
+
+    def __getitem__(self, key: int | slice) -> Any:
+        return tuple(self)[key]
+
     def __repr__(self) -> str:
         return (
             f"PivotedQR(shape={(len(self.Q), len(self.perm))}, k={self.Q.shape[1]}, "
             f"rank={self.rank}, certificate={self.certificate})"
         )
+
+    @one_threaded_level()
+    def solve(self, B: ArrayLike) -> Array:
+        """Return the basic least-squares solution of ``A @ X ~ B``.
+
+        It fits B with the first `rank` pivot columns, and is zero for the others. If those span
+        A, its residual is that of `numpy.linalg.lstsq`, but it need not have the least norm.
+
+        Parameters
+        ----------
+        B : (d,) or (d, r) array_like
+
+        Examples
+        --------
+        >>> from seqrcs.core import qrcp
+        >>> qrcp([[1, 2], [1, 2]]).solve([3, 5]).round(12).tolist()
+        [0.0, 2.0]
+        """
+        rhs, rank = right_hand_side(B, len(self.Q)), self.rank
+        dtype = np.result_type(self.Q, rhs)
+        columns = (rhs if rhs.ndim == 2 else rhs[:, None]).astype(dtype, copy=False)
+        R11, exponent = _near_one(np.array(self.R[:rank, :rank], dtype))
+        weights = rescale(multiply(adjoint(self.Q[:, :rank]), columns), exponent)
+        solve_triangular_in_place(R11, weights, lower=False)
+        X = np.zeros((len(self.perm), columns.shape[1]), dtype)
+        X[self.perm[:rank]] = weights
+        return X if rhs.ndim == 2 else X[:, 0]
+
+    @one_threaded_level()
+    def null_space(self) -> Array:
+        """Return n - `rank` orthonormal columns N that the first `rank` rows of R map to zero.
+
+        If `rank` is A's, they span its null space, as those of `scipy.linalg.null_space` do. If
+        `k` or `rtol` stopped the factorisation sooner, they span that of the approximation, and
+        ``|A @ N|`` is at most its error. A lazy R is computed.
+        """
+        n, rank = len(self.perm), self.rank
+        remedy = "pass fewer columns, or call lowrank, whose coefficients hold the same relations"
+        if rank == n:
+            return np.empty((n, 0), self.dtype)
+        require_memory("the null space and its workspace", (2 * n - rank, n), self.dtype, remedy)
+        rows = _near_one(np.asarray(self.R[:rank]))[0]
+        return householder_qr(adjoint(rows), n)[0][np.argsort(self.perm), rank:]
+
+    def _factors(self) -> tuple[Array, Any]:
+        return self.Q, self.R
+
+    def _orders(self) -> tuple[slice, Indices]:
+        return slice(None), self.perm
+
+
+def _near_one(matrix: Array) -> tuple[Array, int]:
+    """Return the matrix times the power of two that makes its largest entry about 1, and that."""
+    exponent = -math.frexp(np.abs(matrix).max(initial=0))[1]
+    return rescale(matrix, exponent), exponent

@@ -1,34 +1,30 @@
 """What `lowrank` and `cur` return."""
 
 import inspect
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.linalg
 
 from ..._inputs.arrays import dense, is_lazy
+from ..._inputs.operands import Operator
 from ..._inputs.readers.sparse import is_converting
 from ..._runtime import Array, Indices, abbreviate, require_memory
 from ..._runtime.blocks import adjoint, multiply
 from ...core._internal import Certificate, householder_qr
 
 
-class Factored(ABC):
+class Factored(Operator):
     """A matrix held as the product of a tall and a wide factor."""
 
     __array_ufunc__ = None  # makes `ndarray @ self` call __rmatmul__
 
-    @abstractmethod
-    def _factors(self) -> tuple[Any, Any]:
-        """Return the two factors, in a form whose product loses no accuracy."""
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The shape of the matrix that is approximated."""
-        left, right = self._factors()
-        return left.shape[0], right.shape[1]
+    def __getitem__(self, key: Any) -> NoReturn:
+        raise TypeError(
+            f"{type(self).__name__} cannot be unpacked or indexed; read its factors by name, or "
+            "call to_scipy() for (idx, proj), to_svd() for (U, s, Vh) or toarray() for the entries"
+        )
 
     def __matmul__(self, other: Any) -> Any:
         left, right = self._factors()

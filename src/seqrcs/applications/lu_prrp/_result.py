@@ -3,15 +3,16 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import LinAlgError, LinAlgWarning
 from scipy.sparse.linalg import LinearOperator, onenormest
 
-from ..._inputs.arguments import check_choice
+from ..._inputs.arguments import check_trans
 from ..._inputs.arrays import finite_array
+from ..._inputs.operands import Operator, right_hand_side
 from ..._runtime import Array, Indices, Matrix, read_only, warn
 from ..._runtime.blas import solve_triangular_in_place
 from ..._runtime.blocks import ranges
@@ -20,10 +21,11 @@ from ._growth import ACCURATE
 
 
 @dataclass(frozen=True, eq=False)
-class LU:
+class LU(Operator):
     """A factorisation ``A[perm] = L @ U`` of an m x n matrix.
 
     The factors share one array. `L`, `U` and the stability figures are computed on first use.
+    As a `LinearOperator` it stands for A, not for its inverse.
 
     Attributes
     ----------
@@ -48,6 +50,22 @@ class LU:
 
     def __repr__(self) -> str:
         return f"LU(shape={self._packed.shape}, dtype={self._packed.dtype}, b={self.b})"
+
+    def __getitem__(self, key: Any) -> NoReturn:
+        raise TypeError(
+            "an LU does not unpack; read its L, U and perm, which have A[perm] = L @ U, or call "
+            "to_scipy() for the (lu, piv) that scipy.linalg.lu_solve takes"
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of A."""
+        return self._packed.shape[0], self._packed.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the factors."""
+        return self._packed.dtype
 
     @cached_property
     def L(self) -> Array:
@@ -94,12 +112,14 @@ class LU:
             raise ValueError(f"A has shape {matrix.shape}; pass the {self._packed.shape} matrix")
         return figures.relative_error(self._packed, self.perm, matrix, self._largest_entry or 1)
 
-    def solve(self, B: ArrayLike, trans: str = "N") -> Array:
-        """Solve ``A @ X = B``, or with A's transpose (``trans="T"``) or adjoint (``"H"``).
+    def solve(self, B: ArrayLike, trans: str | int = "N") -> Array:
+        """Solve ``A @ X = B``, or the same with A's transpose or adjoint.
 
         Parameters
         ----------
         B : (n,) or (n, r) array_like
+        trans : {"N", "T", "H"}
+            SciPy's 0, 1 and 2 mean the same, and "C" means "H".
 
         Raises
         ------
@@ -112,10 +132,7 @@ class LU:
             If growth has spoiled the factors, or the estimated condition number exceeds 1 / eps.
         """
         n = self._order("solve")
-        check_choice("trans", trans, ("N", "T", "H"))
-        rhs = finite_array(B, "B")
-        if rhs.ndim not in (1, 2) or len(rhs) != n:
-            raise ValueError(f"B has shape {rhs.shape}; pass shape ({n},) or ({n}, r)")
+        trans, rhs = check_trans(trans), right_hand_side(B, n)
         zeros = np.flatnonzero(self._packed.diagonal() == 0)
         if len(zeros):
             raise LinAlgError(f"A is singular: U[{zeros[0]}, {zeros[0]}] is exactly zero")
@@ -148,6 +165,12 @@ class LU:
     def to_scipy(self) -> tuple[Array, Array]:
         """Return a fresh ``(lu, piv)`` pair, as `scipy.linalg.lu_solve` takes it."""
         return np.array(self._packed, order="F"), self._swaps()
+
+    def _factors(self) -> tuple[Array, Array]:
+        return self.L, self.U
+
+    def _orders(self) -> tuple[Indices, slice]:
+        return self.perm, slice(None)
 
     def _order(self, method: str) -> int:
         m, n = self._packed.shape

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._inputs.arguments import check_tolerance
 from ..._inputs.arrays import as_source
+from ..._inputs.keywords import explains_keywords
 from ..._inputs.labels import labels_at, matrix_axis
 from ..._inputs.sources import ColumnSource
 from ..._runtime import Array, Indices, Matrix, one_threaded_level, read_only, warn, warn_if_missed
@@ -18,6 +19,7 @@ from ._units import Units, unit_columns, unit_gram
 __all__ = ["IndependentColumns", "independent_columns"]
 
 
+@explains_keywords
 @one_threaded_level()
 def independent_columns(
     X: Matrix, *, rtol: float | None = None, atol: float = 0.0

@@ -1,0 +1,62 @@
+"""Vectors that a factorisation is applied to, and the face that it shows SciPy's solvers."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._runtime import Array
+from .arrays import dense, finite_array
+
+
+def right_hand_side(B: ArrayLike, rows: int) -> Array:
+    """Return B as a finite vector or matrix with so many rows."""
+    return _with_rows(finite_array(B, "B"), "B", rows)
+
+
+def _with_rows(array: Array, name: str, rows: int) -> Array:
+    if array.ndim not in (1, 2) or len(array) != rows:
+        raise ValueError(f"{name} has shape {array.shape}; pass shape ({rows},) or ({rows}, r)")
+    return array
+
+
+class Operator(ABC):
+    """A product of two factors, which `scipy.sparse.linalg.aslinearoperator` accepts."""
+
+    @abstractmethod
+    def _factors(self) -> tuple[Any, Any]:
+        """Return the two factors, in a form whose product loses no accuracy."""
+
+    def _orders(self) -> tuple[Any, Any]:
+        """Return the order in which that product has the matrix's rows, and its columns."""
+        return slice(None), slice(None)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the matrix that was factored."""
+        left, right = self._factors()
+        return left.shape[0], right.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the factors."""
+        return np.result_type(*(factor.dtype for factor in self._factors()))
+
+    def matvec(self, x: ArrayLike) -> Array:
+        """Multiply a vector or a matrix by the matrix that the factors stand for."""
+        (left, right), (rows, columns) = self._factors(), self._orders()
+        return _product(left, right, x, rows, columns)
+
+    def rmatvec(self, x: ArrayLike) -> Array:
+        """Multiply a vector or a matrix by that matrix's adjoint."""
+        (left, right), (rows, columns) = self._factors(), self._orders()
+        return _product(right.T, left.T, np.conj(dense(x)), columns, rows).conj()
+
+
+def _product(left: Any, right: Any, x: ArrayLike, rows: Any, columns: Any) -> Array:
+    operand = _with_rows(np.asarray(dense(x)), "x", right.shape[1])
+    ordered = np.asarray(left @ np.asarray(right @ operand[columns]))
+    product = np.empty_like(ordered)
+    product[rows] = ordered
+    return product
