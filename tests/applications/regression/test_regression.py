@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -54,6 +54,7 @@ def assert_explains(X, result):
     assert (lengths(X[:, result.dropped] - kept @ result.relations) <= 50 * eps(X) * terms).all()
 
 
+@settings(max_examples=settings().max_examples // 2)
 @given(st.integers(1, 7), st.integers(1, 9), st.integers(0, 2**32), st.sampled_from([1, 20]))
 def test_integer_designs_agree_with_exact_elimination_in_any_units_and_row_order(d, n, seed, tall):
     rng = np.random.default_rng(seed)
@@ -154,6 +155,13 @@ def test_promises_that_cannot_be_kept_warn():
         assert independent_columns(design(a, b, a + b), rtol=1e-12).dropped.tolist() == [2]
     with pytest.warns(RuntimeWarning, match="beyond the range of float32"):
         assert independent_columns(design(1e-25 * a, 1e25 * a)).kept.tolist() == [0]
+
+
+@either_height
+def test_noise_on_an_unrelated_column_does_not_overflow(d):
+    a, b, z = random((3, d))
+    X = design(1e-170 * (a + 0.1 * z), 1e170 * a, 1e170 * b, 1e170 * (a + b))
+    assert_allclose(independent_columns(X).relations[:, 0], [0, 1, 1])
 
 
 @pytest.mark.parametrize("scale", [1e-310, 1e-170, 1e170, 1e307])

@@ -1,6 +1,7 @@
 """Collinear regressors: keep each column unless the kept ones before it explain it."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ..._inputs.arrays import as_source
 from ..._inputs.keywords import explains_keywords
 from ..._inputs.labels import labels_at, matrix_axis
 from ..._inputs.sources import ColumnSource
-from ..._runtime import Array, Indices, Matrix, one_threaded_level, read_only, warn, warn_if_missed
+from ..._runtime import Array, Matrix, one_threaded_level, read_only, warn, warn_if_missed
 from ..._runtime.noise import eps
 from ._elimination import Elimination, Rule
 from ._result import LISTED, IndependentColumns, significant_terms
@@ -66,7 +67,7 @@ def independent_columns(
     return IndependentColumns(
         kept=read_only(kept),
         dropped=read_only(dropped),
-        relations=_in_units(coefficients, units, kept, dropped, source),
+        relations=_relations(coefficients, found, units, source.dtype),
         kept_labels=labels_at(axis, kept),
         dropped_labels=labels_at(axis, dropped),
         _significant=significant,
@@ -86,16 +87,18 @@ def _eliminate(source: ColumnSource, rtol: float, atol: float) -> tuple[Eliminat
     return Elimination(matrix, rule_in(units)), units
 
 
-def _in_units(
-    coefficients: Array, units: Units, kept: Indices, dropped: Indices, source: ColumnSource
-) -> Array:
-    is_term = coefficients != 0
+def _relations(coefficients: Array, found: Elimination, units: Units, dtype: Any) -> Array:
+    """Put the coefficients into X's units and type, overwriting them."""
+    kept, dropped = np.flatnonzero(found.is_kept), np.flatnonzero(~found.is_kept)
+    is_term = np.abs(coefficients) > found.noise[dropped]
     units.restore(coefficients, kept, dropped)
     with np.errstate(over="ignore"):
-        relations = coefficients.astype(source.dtype, copy=False)
-    if not (np.isfinite(relations).all() and np.array_equal(relations != 0, is_term)):
+        relations = coefficients.astype(dtype, copy=False)
+    is_lost = np.isinf(relations) | (relations == 0)
+    relations[is_lost & ~is_term] = 0
+    if (is_lost & is_term).any():
         warn(
-            f"some relations have coefficients beyond the range of {source.dtype}, which became "
+            f"some relations have coefficients beyond the range of {dtype}, which became "
             "infinite or zero; the kept columns are right, but rescale X to read those relations"
         )
     return relations

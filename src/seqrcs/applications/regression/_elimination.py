@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._runtime import Array, Indices, parallel_map
 from ..._runtime.blas import solve_triangular_in_place, subtract_product
-from ..._runtime.blocks import adjoint, count_leading, multiply, project_out, squared_norms
+from ..._runtime.blocks import adjoint, count_leading, multiply, project_out, ranges, squared_norms
 from ..._runtime.noise import PIECE, noise_floor
 from ..._runtime.threads import shares
 
@@ -22,16 +22,16 @@ class Rule:
     tolerances: Array  # one for each column
     dtype: np.dtype[Any]  # in which the data was rounded
 
-    def noise(self, coefficients: Array) -> tuple[Array, Array]:
+    def noise(self, coefficients: Array, rank: Any) -> tuple[Array, Array]:
         """Return the rounding noise in some relations, and the lengths of their terms, or 1.
 
         The data's rounding errors add up over the terms that matter, and the elimination's, which
-        is in double precision, over all. `noise_floor` allows for terms of length 2.
+        is in double precision, over all `rank`. `noise_floor` allows for terms of length 2.
         """
         sizes = np.abs(coefficients)
         squares = np.einsum("ij,ij->j", sizes, sizes)
         count = sizes.sum(axis=0) ** 2 / np.maximum(squares, 1e-30)
-        floor = np.maximum(noise_floor(count, self.dtype), noise_floor(len(sizes), np.float64))
+        floor = np.maximum(noise_floor(count, self.dtype), noise_floor(rank, np.float64))
         terms = np.sqrt(np.maximum(squares, 1))
         return floor * np.maximum(terms / 2, 1), terms
 
@@ -51,7 +51,7 @@ class Elimination:
         self._work, self._rule, self.rank = matrix, rule, 0
         self._order, self.is_kept = np.arange(n), np.zeros(n, bool)
         self.residuals, self.noise, self.terms = np.zeros((3, n))
-        start, width = 0, _PANEL
+        start, width = self._keep_leading() if is_triangular else 0, _PANEL
         while start < n:
             stop = min(start + width, n)
             # A triangle leaves only the rows of the panel and of the dropped columns to reflect.
@@ -99,17 +99,32 @@ class Elimination:
         return float(np.linalg.norm(project_out(R[:, [self._places[column]]], Q)))
 
     def _solve(self, coordinates: Array) -> Array:
-        R = self._work[: self.rank, : self.rank]
+        R = self._work[: len(coordinates), : len(coordinates)]
         parallel_map(
             lambda part: solve_triangular_in_place(R, coordinates[:, part], lower=False),
             _tiles(coordinates.shape[1], R.size),
         )
         return coordinates
 
+    def _keep_leading(self) -> int:
+        """Count the columns of a triangle before the first to drop. They need no reflections."""
+        pivots = np.minimum(np.abs(self._work.diagonal()), 1)
+        for run in ranges(count_leading(pivots > noise_floor(0, np.float64)), 4 * _PANEL):
+            coefficients = np.triu(self._work[: run.stop, run], 1 - run.start)
+            with np.errstate(all="ignore"):  # in columns after the first to drop
+                self._solve(coefficients)
+                noise = self._rule.noise(coefficients, np.arange(run.start, run.stop))
+            self.residuals[run], (self.noise[run], self.terms[run]) = pivots[run], noise
+            self.rank += count_leading(pivots[run] > self.limits(run))
+            if self.rank < run.stop:
+                break
+        self.is_kept[: self.rank] = True
+        return self.rank
+
     def _drop_leading(self, run: slice, tails: Array, coefficients: Array) -> int:
         """Judge some columns against the kept ones, and count those before the first to keep."""
         self.residuals[run] = np.sqrt(np.minimum(squared_norms(tails), 1))
-        self.noise[run], self.terms[run] = self._rule.noise(coefficients)
+        self.noise[run], self.terms[run] = self._rule.noise(coefficients, self.rank)
         count = count_leading(self.residuals[run] <= self.limits(run))
         tails[:, :count] = 0
         return count
