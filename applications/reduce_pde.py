@@ -14,6 +14,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse
+from matplotlib.colors import CenteredNorm
 from scipy.sparse.linalg import spsolve
 
 from seqrcs import plot
@@ -112,7 +113,10 @@ def main() -> None:
         print(f"{rank:6}{constant:16.1f}{errors[-1]:15.1e}{full_seconds / seconds:9.0f}x")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-    plot.points(solved[:, 0].reshape(options.side, -1), reduced.points, ax=left, cmap="coolwarm")
+    field = solved[:, 0].reshape(options.side, -1)
+    plot.points(field, reduced.points, ax=left, cmap="coolwarm", norm=CenteredNorm())
+    figure.colorbar(left.images[0], ax=left, label="u")
+    left.set(xlabel="grid column", ylabel="grid row")
     left.set_title(f"A reduced solution and its {ranks[-1]} points")
     right.semilogy(ranks, errors, "o-")
     right.set(xlabel="modes and points", xticks=ranks, title="Largest error at unseen parameters")

@@ -107,7 +107,7 @@ def test_a_stiffness_matrix_does_not_draw_the_points_to_the_small_cells():
     assert deim(U, weights=M).error_constant <= least_norm(U, deim(U).indices, M) * (1 + 1e-8)
 
 
-@pytest.mark.parametrize("M", [MASS.diagonal(), MASS, MASS + STIFFNESS], ids=["sum", "L2", "H1"])
+@pytest.mark.parametrize("M", [MASS.diagonal(), MASS, MASS + STIFFNESS], ids=["vector", "L2", "H1"])
 def test_the_pod_keeps_its_small_singular_values(dtype, M, monkeypatch):
     monkeypatch.setattr(_norm, "_PANEL_ENTRIES", 1)
     R, least = root(M), np.finfo(dtype).eps ** 0.7
@@ -121,6 +121,14 @@ def test_the_pod_keeps_its_small_singular_values(dtype, M, monkeypatch):
     assert_allclose(np.abs(P[:, :4].conj().T @ modes[:, :4]), np.eye(4), atol=eps(S) ** 0.7)
     shares = np.cumsum(sigma**2) / np.sum(sigma**2)
     assert pod_deim(S, energy=0.999, weights=M).basis.shape[1] == 1 + np.sum(shares < 0.999)
+
+
+def test_real_snapshots_have_complex_modes_in_a_complex_product():
+    phases = scipy.sparse.diags_array(np.exp(1j * np.arange(150)))
+    S, M = random((150, 6)), phases @ MASS @ phases.conj()
+    result, (P, sigma, _) = pod_deim(S, 3, weights=M), np.linalg.svd(root(M) @ S)
+    assert_allclose(result.singular_values, sigma)
+    assert_allclose(np.abs(P[:, :3].conj().T @ root(M) @ result.basis), np.eye(3), atol=1e-12)
 
 
 @pytest.mark.parametrize("weight", [1, 7, 1e-300, 1e300])
@@ -184,6 +192,8 @@ def test_a_volume_is_solved_without_a_factor(monkeypatch):
     green = np.einsum("i,j,k,ijk", a, b, c, 1 / (1 + sum(np.ix_(values, values, values))))
     expected = np.sqrt(green * (u.T @ H1 @ u).item()) / abs(u[result.indices].item())
     assert result.error_constant == pytest.approx(expected)
+    with pytest.raises(ValueError, match="singular"):
+        deim(u, weights=H1 - scipy.sparse.kron(mass, M))
 
 
 def shifted(M):

@@ -68,19 +68,31 @@ class Norm:
         That is ``W^H W = inv(inv(M)[indices, indices])``, without `unit`. Also return the largest
         factor by which M's diagonal overstates the weight of one of these points.
         """
-        roots = None if self.roots is None else self.roots[indices]
-        solve, A = self.solve, self.coupling
-        if solve is None or not len(indices):
-            return roots, 1.0
+        if self.solve is None or not len(indices):
+            return None if self.roots is None else self.roots[indices], 1.0
+        K = self._corner(self.solve, indices)
+        W = scipy.linalg.solve_triangular(
+            np.linalg.cholesky(K), self._roots_at(indices), lower=True
+        )
+        return W, float(K.diagonal().real.max())
+
+    def at_most(self, indices: Indices) -> Array:
+        """Return W for the field that is zero at all other points, which takes no solve."""
+        corner = self._corner(lambda vector: self.coupling @ vector, indices)
+        return adjoint(np.linalg.cholesky(corner)) @ self._roots_at(indices)
+
+    def _roots_at(self, indices: Indices) -> Array:
+        return np.eye(len(indices)) if self.roots is None else np.diag(self.roots[indices])
+
+    def _corner(self, apply: Solver, indices: Indices) -> Array:
+        """Return these rows and columns of a linear map."""
+        A = self.coupling
 
         def column(index: int) -> Array:
-            return solve((np.arange(A.shape[0]) == index).astype(A.dtype))[indices]
+            return apply((np.arange(A.shape[0]) == index).astype(A.dtype))[indices]
 
         each: Any = map if is_operator(A) else parallel_map  # a caller's code may not allow threads
-        K = np.column_stack(list(each(column, indices.tolist())))
-        scales = np.eye(len(K)) if roots is None else np.diag(roots)
-        W = scipy.linalg.solve_triangular(np.linalg.cholesky(K), scales, lower=True)
-        return W, float(K.diagonal().real.max())
+        return np.column_stack(list(each(column, indices.tolist())))
 
 
 def _fields(plain: ColumnSource, left: Array) -> Array:

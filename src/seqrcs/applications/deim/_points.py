@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ..._inputs.sources import ColumnSource, DerivedSource
-from ..._runtime import Array, Indices
+from ..._runtime import NO_INDICES, Array, Indices
 from ..._runtime.blocks import real_dtype, squared_norms
 from ...core._internal import Outcome, Request, RowFactor, add_columns, choose
 from ._interpolation import rows_of, weigh
@@ -31,7 +31,6 @@ class Points:
     outcome: Outcome  # for the first ones, which determine the basis
     sampled: Array
     metric: Array | None  # the W of `Norm.at`
-    overstatement: float
     error_constant: float
 
 
@@ -50,7 +49,7 @@ def best_points(
     dtype = rows.plain.dtype
     thrift = None if costs is None else cost_weights(costs).astype(real_dtype(dtype))
 
-    def chosen_on(view: Rows, steering: Array) -> Points:
+    def chosen_on(view: Rows, steering: Array) -> tuple[Indices, Outcome, Array]:
         outcome = _spanning_points(view, thrift, request, rng)
         indices = outcome.indices
         if n_points is not None:
@@ -61,19 +60,27 @@ def best_points(
                 )
             source = view.weighted.source
             indices = add_columns(source, steering, indices, n_points, request.excluded, thrift)
-        sampled, (metric, overstatement) = rows_of(rows.plain, indices), norm.at(indices)
-        sigma = scipy.linalg.svdvals(weigh(metric, sampled @ whitening.T)) if sampled.size else [1]
-        return Points(indices, outcome, sampled, metric, overstatement, float(1 / sigma[-1]))
+        return indices, outcome, rows_of(rows.plain, indices)
+
+    def constant(sampled: Array, metric: Array | None) -> float:
+        if not sampled.size:
+            return 1.0
+        return float(1 / scipy.linalg.svdvals(weigh(metric, sampled @ whitening.T))[-1])
 
     fits = np.can_cast(whitening.dtype, dtype, "same_kind")  # not for complex M on a real basis
-    points = chosen_on(rows, whitening.astype(dtype) if fits else _whitening(rows.weighted))
-    if points.overstatement > _MISLEADING and rows.roots is not None:
-        # A stiffness matrix is large on small cells, though a sample there is worth no more.
+    steering = whitening.astype(dtype) if fits else _whitening(rows.weighted)
+    indices, outcome, sampled = chosen_on(rows, steering)
+    metric, overstatement = norm.at(indices)
+    found = [Points(indices, outcome, sampled, metric, constant(sampled, metric))]
+    if overstatement > _MISLEADING and rows.roots is not None:
+        # A stiffness matrix is large on small cells, though a sample there may be worth no more.
         with suppress(ValueError):  # only the weighted rows are known to have full rank
-            even = read_rows(rows.plain, None, request.excluded[:0])
-            other = chosen_on(even, _whitening(even.weighted))
-            points = min(points, other, key=lambda found: found.error_constant)
-    return points
+            even = read_rows(rows.plain, None, NO_INDICES)
+            indices, outcome, sampled = chosen_on(even, _whitening(even.weighted))
+            if constant(sampled, norm.at_most(indices)) < found[0].error_constant:
+                metric = norm.at(indices)[0]
+                found.append(Points(indices, outcome, sampled, metric, constant(sampled, metric)))
+    return min(found, key=lambda points: points.error_constant)
 
 
 def _whitening(rows: RowFactor) -> Array:

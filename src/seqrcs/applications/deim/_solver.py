@@ -13,7 +13,8 @@ from ..._runtime.noise import eps
 
 Solver: TypeAlias = Callable[[Array], Array]
 
-_RESIDUAL = 1e-11
+_RESIDUAL = 1e-10
+_NOISE = 4 * eps(np.float64)  # an eigenvalue below this is positive only by rounding
 _FEW_STEPS = 100  # enough for a mass matrix, whose diagonal preconditions it on any mesh
 _SOLVES = 30  # a usual number of points, each of which takes a solve
 
@@ -41,10 +42,13 @@ def definite_solver(A: Any) -> Solver:
             solve = _sparse_solver(A)
     if solution is None:
         solution = solve(probe)
-    # One step of inverse iteration finds an eigenvalue that only rounding has made positive.
-    if not np.vdot(solution, probe).real > 4 * eps(A.dtype) * np.vdot(solution, solution).real:
-        raise_indefinite()
+    _check_curvature(solution, probe)  # one step of inverse iteration finds a null vector
     return solve
+
+
+def _check_curvature(vector: Array, image: Array) -> None:
+    if not np.vdot(vector, image).real >= _NOISE * np.vdot(vector, vector).real:
+        raise_indefinite()
 
 
 def _dense_solver(A: Array) -> Solver:
@@ -87,8 +91,7 @@ def _iterate(A: Any, right: Array, steps: int) -> Array | None:
 
     def product(direction: Array) -> Array:
         image = A @ direction
-        if not np.vdot(direction, image).real > 0 and direction.any():
-            raise_indefinite()
+        _check_curvature(direction, image)
         return image
 
     operator = LinearOperator(A.shape, product, dtype=A.dtype)
