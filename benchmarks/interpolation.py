@@ -124,7 +124,7 @@ def graded_mesh(side: int, dimension: int) -> tuple[np.ndarray, Any, Any]:
 def meshes(options: Namespace) -> None:
     """Error constants in the norm of a graded mesh, for 20 modes of a moving bump"""
     table = Table("Mesh", "Nodes", "Norm", "Q-DEIM", "`deim`", "`deim` with `weights`", "Seconds")
-    for dimension, side in enumerate([200, 20, 8] if options.quick else [10_000, 300, 30], 1):
+    for dimension, side in enumerate([200, 20, 8] if options.quick else [10_000, 300, 24], 1):
         nodes, mass, stiffness = graded_mesh(side, dimension)
         centres = np.random.default_rng(0).random((60, dimension))
         snapshots = np.exp(-cdist(nodes, centres, "sqeuclidean") / (0.02 * dimension))

@@ -79,7 +79,11 @@ class GaplessSource(ColumnSource):
 
 
 def _with_nan(block: Block, columns: Indices) -> Indices:
+    if not len(columns):
+        return columns
     if is_dense(block):
+        with np.errstate(all="ignore"):  # the sums are quicker than gathering the columns
+            columns = columns[np.isnan(np.ones(len(block), block.dtype) @ block)[columns]]
         return columns[np.isnan(block[:, columns]).any(axis=0)]
     entries = block[:, columns].tocoo()
     return columns[np.unique(entries.col[np.isnan(entries.data)])]
