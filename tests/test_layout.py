@@ -30,7 +30,10 @@ LAYERS = [
     ["core._routes"],
     ["core"],
     ["gallery", "plot", "applications._accuracy"],
-    [f"applications.{name}" for name in ("deim", "lowrank", "lu_prrp", "regression", "tensor")],
+    [
+        f"applications.{name}"
+        for name in ("deim", "lowrank", "lu_prrp", "regression", "sensors", "tensor")
+    ],
     ["applications"],
     ["interop"],
 ]

@@ -9,7 +9,7 @@ import xarray as xr
 
 from oracles import graded, projection_error, random
 from seqrcs import plot, select_columns
-from seqrcs.applications import pod_deim
+from seqrcs.applications import place_sensors, pod_deim
 
 
 @pytest.fixture
@@ -66,6 +66,39 @@ def test_points_and_masks_follow_the_fields_labels(ax, monkeypatch):
         np.testing.assert_array_equal(shaded.pop(), mask)
     with pytest.warns(UserWarning, match="lacks some of the result's labels"):
         plot.points(fields[0].assign_coords(x=[5, 6, 7, 8]), sensors, ax=ax)
+
+
+def test_sensors_are_drawn_in_coordinates_with_north_up(ax):
+    grid = {"depth": [0, 9], "lon": [170, 179, -172, -163], "lat": [20, 10, 0]}
+    fields = xr.DataArray(random((4, 2, 4, 3)), grid, ("time", *grid))
+    sensors = place_sensors(fields, 3, include=[0, 8, 23])
+    surface = fields[0, 0]
+    for field, expected in [
+        (surface, [[170, 20], [188, 0]]),
+        (surface.T.sortby("lat")[:, :2], [[170, 20]]),
+        (fields[0, 1], [[197, 0]]),
+    ]:
+        ax.clear()
+        plot.points(field, sensors, exclude=field.lat > 15, ax=ax, cmap="magma")
+        assert ax.collections[-1].get_offsets().tolist() == expected
+        assert (ax.get_xlabel(), ax.yaxis_inverted()) == ("longitude", False)
+        mesh = ax.collections[0]
+        corners = mesh.get_coordinates()
+        x, y = ((corners[1:, 1:] + corners[:-1, :-1]) / 2)[0, 0]
+        assert mesh.get_array()[0, 0] == field.sel(lon=x, lat=y)
+    line = plot.points(surface.sel(lat=0).rename("heat"), sensors)
+    assert line.collections[-1].get_offsets().tolist() == [[-172, surface[2, 2]]]
+    assert plot.points(fields.values[0].reshape(8, 3), sensors).images
+    with pytest.warns(UserWarning, match="none of the sensors"):
+        plot.points(surface.assign_coords(lat=[1, 2, 3]), sensors, ax=ax)
+
+
+def test_stations_are_drawn_on_a_map(ax):
+    places = {"lat": ("station", [5, 1, 3]), "lon": ("station", [7, 9, 8])}
+    fields = xr.DataArray(random((4, 3)), places, ("time", "station"))
+    plot.points(fields[0], place_sensors(fields, 1, include=[1]), ax=ax)
+    assert ax.collections[0].get_offsets().tolist() == [[7, 5], [9, 1], [8, 3]]
+    assert ax.collections[-1].get_offsets().tolist() == [[9, 1]]
 
 
 def test_curves_follow_the_matrixs_labels(ax):

@@ -6,7 +6,9 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+import xarray as xr
 
 ROOT = Path(__file__).parents[1]
 
@@ -53,5 +55,17 @@ def test_reduce_pde(run):
 
 
 def test_place_sensors(run):
-    ours, by_chance = (float(x.rstrip("%")) for x in row(run("place_sensors.py"), 50)[1:])
-    assert ours < by_chance / 2
+    expected, ours, by_chance = map(float, row(run("place_sensors.py"), 50))
+    assert ours == pytest.approx(expected, rel=0.25)
+    assert ours < 0.75 * by_chance
+
+
+def test_place_sensors_on_a_file(run, tmp_path):
+    values = np.random.default_rng(0).standard_normal((20, 2, 4, 6)).cumsum(axis=-1)
+    values[..., 0, :2] = np.nan
+    grid = {"depth": [0, 50], "lat": [30, 20, 10, 0], "lon": np.arange(6) * 60}
+    fields = xr.DataArray(values, grid, ("time", *grid))
+    xr.Dataset({"heat": fields, "salt": fields}).to_netcdf(tmp_path / "sea.nc")
+    output = run("place_sensors.py", "sea.nc", "salt", "--sensors", "5", "--min-distance", "15")
+    assert "salt: 16 snapshots" in output
+    assert len(set(re.findall(r"\(\d+,(\d+,\d+)\)", output))) == 5

@@ -1,7 +1,8 @@
 """Figures for judging a selection. Each function draws on an Axes and returns it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
+from warnings import catch_warnings
 
 import numpy as np
 import scipy.linalg
@@ -10,8 +11,8 @@ from numpy.typing import ArrayLike
 from ._inputs.arrays import as_source
 from ._inputs.labels import chosen_on, flattened_axis, matrix_axis
 from ._inputs.point_arguments import check_indices
-from ._inputs.readers import array_like
-from ._runtime import Array, Matrix, require
+from ._inputs.readers import array_like, xarray
+from ._runtime import Array, Indices, Matrix, require, warn
 from ._runtime.blocks import rescale
 from .core._internal import independent_positions, row_factor
 
@@ -112,11 +113,14 @@ def points(
         NaN and masked entries stay blank.
     indices : indices, labels, or a result with ``.indices``
         Positions in ``field.ravel()``. On a labelled field, a result's labels place its points.
+        A DataArray with the result of `place_sensors` is drawn in its coordinates, with north up;
+        it may be a part or a slice of the grid.
     exclude : indices, labels or boolean mask, optional
         A forbidden region, which is shaded. A Series or DataArray mask is matched by label.
     ax : matplotlib Axes, optional
     **style
-        Passed to ``Axes.plot`` for a 1-D field and to ``Axes.imshow`` for a 2-D one.
+        Passed to ``Axes.plot`` for a 1-D field and to ``Axes.imshow`` for a 2-D one. In
+        coordinates, a 2-D field goes to ``Axes.pcolormesh``, and stations go to ``Axes.scatter``.
     """
     values: Any = np.ma.asarray(array_like.read(field, "field"))
     if values.ndim not in (1, 2) or values.dtype.kind == "c":
@@ -124,21 +128,63 @@ def points(
             f"field has shape {values.shape} and dtype {values.dtype}; pass a real 1-D or 2-D array"
         )
     axis, n = flattened_axis(field), values.size
-    chosen = check_indices("indices", chosen_on(indices, axis), n, axis, distinct=False)
     barred = np.zeros(values.shape, dtype=bool)
     barred.flat[check_indices("exclude", exclude, n, axis, distinct=False, grid=True)] = True
+    cells = getattr(indices, "coordinates", None)
+    if isinstance(cells, Mapping) and xarray.lies_along(field, cells):
+        return _in_coordinates(_axes(ax), field, values, barred, cells, style)
+    chosen = check_indices("indices", chosen_on(indices, axis), n, axis, distinct=False)
     ax = _axes(ax)
     if values.ndim == 1:
-        ax.plot(values, **style)
-        span = ax.get_xaxis_transform()
-        ax.fill_between(
-            np.arange(len(values)), 0, 1, where=barred.tolist(), color="0.85", transform=span
-        )
-        x, y = chosen, values[chosen]
+        _line(ax, np.arange(n), values, barred, style)
+        return _mark(ax, chosen, values[chosen])
+    ax.imshow(values, **style)
+    _hatch(ax, barred)
+    return _mark(ax, *np.unravel_index(chosen, values.shape)[::-1])
+
+
+def _in_coordinates(
+    ax: "Axes", field: Any, values: Any, barred: Array, cells: Any, style: dict[str, Any]
+) -> "Axes":
+    names, sides = zip(*xarray.drawing_axes(field), strict=True)
+    ax.set(**dict(zip(("xlabel", "ylabel"), names, strict=False)))
+    chosen = xarray.find_cells(field, cells)
+    if not len(chosen):
+        warn("none of the sensors lies at a label of this field, so none is drawn", UserWarning)
+    marks = [side.ravel()[chosen] for side in (*sides, values)[:2]]
+    if len(sides) == 1:
+        order = np.argsort(sides[0])
+        _line(ax, sides[0][order], values[order], barred[order], style)
+    elif values.ndim == 1:
+        x, y = sides
+        ax.scatter(x, y, c=values, **{"s": 90} | style)
+        ax.scatter(x[barred], y[barred], marker="x", c="0.3")
     else:
-        ax.imshow(values, **style)
-        if barred.any():
-            ax.contourf(barred, levels=[0.5, 1.5], colors=[(1, 1, 1, 0.45)], hatches=["//"])
-        y, x = np.unravel_index(chosen, values.shape)
+        mesh = np.ix_(_rising(sides), _rising([side.T for side in sides]))
+        x, y = (side[mesh] for side in sides)
+        with catch_warnings(action="ignore", category=UserWarning):  # that a curved grid is curved
+            ax.pcolormesh(x, y, values[mesh], **{"shading": "nearest"} | style)
+        _hatch(ax, barred[mesh], x, y)
+    return _mark(ax, *marks)
+
+
+def _rising(sides: Sequence[Array]) -> Indices:
+    """Order the rows by the coordinate that is constant along them, if there is one."""
+    keys = [side[:, 0] for side in sides if (side == side[:, :1]).all()]
+    return np.lexsort(keys) if keys else np.arange(len(sides[0]))
+
+
+def _line(ax: "Axes", x: Array, values: Any, barred: Array, style: dict[str, Any]) -> None:
+    ax.plot(x, values, **style)
+    span = ax.get_xaxis_transform()
+    ax.fill_between(x, 0, 1, where=barred.tolist(), color="0.85", transform=span)
+
+
+def _hatch(ax: "Axes", barred: Array, *mesh: Array) -> None:
+    if barred.any():
+        ax.contourf(*mesh, barred, levels=[0.5, 1.5], colors=[(1, 1, 1, 0.45)], hatches=["//"])
+
+
+def _mark(ax: "Axes", x: Any, y: Any) -> "Axes":
     ax.scatter(x, y, s=28, c="white", edgecolors="black", zorder=3, clip_on=False)
     return ax

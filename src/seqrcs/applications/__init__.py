@@ -7,6 +7,7 @@ from .lowrank._results import CUR, InterpolativeDecomposition
 from .lu_prrp import lu_gepp, lu_prrp
 from .lu_prrp._result import LU
 from .regression import IndependentColumns, independent_columns
+from .sensors import Sensors, place_sensors
 from .tensor import hoid, tensor_cur
 from .tensor._tucker import FiberTucker
 
@@ -17,6 +18,7 @@ __all__ = [
     "IndependentColumns",
     "Interpolation",
     "InterpolativeDecomposition",
+    "Sensors",
     "cur",
     "deim",
     "hoid",
@@ -24,6 +26,7 @@ __all__ = [
     "lowrank",
     "lu_gepp",
     "lu_prrp",
+    "place_sensors",
     "pod_deim",
     "tensor_cur",
 ]

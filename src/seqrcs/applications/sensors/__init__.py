@@ -1,0 +1,98 @@
+"""From snapshots on a grid to sensors, a reconstruction and its uncertainty."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._inputs.arguments import check_count, check_rng
+from ..._runtime import Seed, one_threaded_level, read_only
+from ._estimator import condition
+from ._grid import Grid
+from ._placement import candidates_for, place
+from ._prior import fit_prior
+from ._record import open_record, summarise
+from ._result import Sensors
+from ._sites import check_sites
+from ._validation import Trials
+
+__all__ = ["Sensors", "place_sensors"]
+
+
+@one_threaded_level()
+def place_sensors(
+    fields: Any,
+    n_sensors: int,
+    *,
+    noise: Any = 0.0,
+    weights: Any = None,
+    include: Any = (),
+    exclude: Any = (),
+    costs: Any = None,
+    min_distance: float | None = None,
+    rng: Seed = None,
+) -> Sensors:
+    """Place sensors from whose readings new fields like these are rebuilt with the least error.
+
+    The snapshots give a Gaussian prior, and sensors are chosen to lower the mean posterior
+    variance. Repeating that without blocks of time sets how far the prior is trusted,
+    and measures the errors that the result reports.
+
+    A map below has the grid's shape or is flat, and may be NaN where there is no cell. A DataArray
+    or Series is matched by label and dimension name, and is repeated along dimensions it lacks.
+
+    Parameters
+    ----------
+    fields : (n_times, *grid) array, masked array, DataArray or DataFrame
+        Snapshots in order of time, with their mean left in. A cell that is NaN or masked
+        throughout does not exist; one that is missing only sometimes is an error.
+    n_sensors : int
+        Any number up to that of the cells, forced ones included.
+    noise : float or map
+        The standard deviation of a reading's error, in the units of the field.
+    weights : map, optional
+        How much each cell's squared error counts, such as its area.
+    include, exclude : flat indices or a boolean map
+        Cells that must have a sensor, and cells that must not. Excluded cells are still rebuilt.
+    costs : map, optional
+        A sensor's gain is divided by ``1 + cost``, so at cost 1 it must remove twice as much
+        variance as a free one.
+    min_distance : float, optional
+        The least distance between two sensors, in the grid's coordinates, or in cells if it has
+        none. With latitude and longitude it is in degrees along a great circle, of 111.2 km each.
+    rng : int or numpy.random.Generator, optional
+        Seeds the compression of more than 256 snapshots. Nothing else is random.
+
+    Examples
+    --------
+    >>> x, phases = np.linspace(0, 6, 50), np.arange(30)[:, None]
+    >>> sensors = place_sensors(np.sin(x + phases), 2)
+    >>> new = np.sin(x + 0.5)
+    >>> np.allclose(sensors.reconstruct(new[sensors.indices]), new)
+    True
+    """
+    count, generator = check_count("n_sensors", n_sensors, 1), check_rng(rng)
+    source, shape, masked = open_record(fields)
+    record = summarise(source, masked)
+    grid = Grid(fields, shape, record.cells)
+    sites = check_sites(grid, count, record.scale, noise, include, exclude, costs, min_distance)
+    prior = fit_prior(record, grid.shares("weights", weights), count, generator)
+
+    candidates = candidates_for(prior, sites, count)
+    chosen = place(prior, sites, count, candidates)
+    trials = Trials(prior, sites, count, candidates)
+    shrinkage, squared_errors = trials.best()
+    factor, patterns, variance = condition(prior, shrinkage, chosen, sites.noise[chosen])
+    trials.calibrate(variance, shrinkage, squared_errors[-1])
+    variance[chosen] = np.minimum(variance[chosen], sites.noise[chosen])
+
+    indices = record.cells[chosen]
+    return Sensors(
+        indices=read_only(indices),
+        coordinates=grid.coordinates(indices),
+        expected_errors=read_only(record.scale * np.sqrt(squared_errors)),
+        _std=grid.as_map(record.scale * np.sqrt(variance), source.dtype),
+        _cells=record.cells,
+        _mean=record.mean,
+        _factor=factor,
+        _patterns=patterns,
+    )

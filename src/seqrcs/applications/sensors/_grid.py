@@ -1,0 +1,152 @@
+"""The caller's grid: maps and masks on it, distances across it, and results in its terms."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._inputs.arguments import check_real
+from ..._inputs.arrays import dense
+from ..._inputs.entries import objects_as_numbers, working_dtype
+from ..._inputs.labels import alignment
+from ..._inputs.point_arguments import check_indices
+from ..._inputs.readers import array_like, axes_of, held_values, pandas, xarray
+from ..._inputs.readers.base import Axis
+from ..._runtime import Array, Indices
+from ..._runtime.blocks import real_dtype
+from ..._runtime.lazy import lazy
+
+_SLACK = 1 - 1e-9  # so that rounding does not bar cells exactly min_distance apart
+
+
+class Grid:
+    """All axes of the snapshots but time. `cells` are the flat indices that have values."""
+
+    def __init__(self, fields: Any, shape: tuple[int, ...], cells: Indices) -> None:
+        self.shape, self.cells, self._size = shape, cells, math.prod(shape)
+        self._axes = axes_of(fields)[1:]
+        self._template = xarray.without_time(fields) if xarray.knows(fields) else None
+
+    @lazy
+    def _axis(self) -> Axis | None:
+        return pandas.stacked(self._axes) if len(self._axes) > 1 else next(iter(self._axes), None)
+
+    def describe(self, index: int) -> str:
+        """Name a cell in a message."""
+        position = tuple(map(int, np.unravel_index(index, self.shape)))
+        return f"cell {index}" + (f" at {position}" if len(position) > 1 else "")
+
+    def _flat(self, name: str, value: Any) -> Array:
+        """Return a map's entry for every point of the grid, with NaN for a masked one."""
+        given: Any = array_like.read(dense(held_values(value, name)), name)
+        if given.dtype == object:
+            given = objects_as_numbers(given, name)
+        if working_dtype(given.dtype, name).kind == "c":
+            raise TypeError(f"{name} is complex; pass real numbers")
+        given = np.ma.filled(given.astype(float), np.nan)
+        order = alignment(name, value, self._axis) if axes_of(value) else None
+        if order is not None:
+            return given.ravel()[order]
+        if given.shape in ((), (self._size,)):
+            return np.broadcast_to(given, self._size)
+        if given.ndim != len(self.shape) or any(
+            side not in (1, full) for side, full in zip(given.shape, self.shape, strict=True)
+        ):
+            raise ValueError(
+                f"{name} has shape {given.shape}, but the grid has shape {self.shape}; pass that "
+                "shape, with 1 for any side along which it is constant"
+            )
+        return np.broadcast_to(given, self.shape).ravel()
+
+    def amounts(self, name: str, value: Any) -> Array:
+        """Return a non-negative number for each cell, from one figure or a map."""
+        values = self._flat(name, value)[self.cells]
+        for bad in np.flatnonzero(~np.isfinite(values) | (values < 0))[:1]:
+            raise ValueError(
+                f"{name} is {values[bad]} in {self.describe(self.cells[bad])}; pass a finite, "
+                "non-negative number wherever fields has values"
+            )
+        return values
+
+    def shares(self, name: str, value: Any) -> Array:
+        """Like `amounts`, but they sum to 1, and are equal by default."""
+        values = self.amounts(name, 1 if value is None else value)
+        if not values.any():
+            raise ValueError(f"{name} is zero wherever fields has values; make some positive")
+        values /= values.max()
+        return values / values.sum()
+
+    def chosen(self, name: str, value: Any) -> Indices:
+        """Return flat indices, from indices, labels or a mask in which NaN counts as False."""
+        if self._is_mask(value):
+            flags = np.nan_to_num(self._flat(name, value))
+            if not np.isin(flags, (0, 1)).all():
+                raise ValueError(f"{name} is a map but no mask; pass booleans, or flat indices")
+            return np.flatnonzero(flags)
+        axis = None if value is None or (isinstance(value, tuple) and not value) else self._axis
+        return check_indices(name, value, self._size, axis, distinct=name == "include", grid=True)
+
+    def _is_mask(self, value: Any) -> bool:
+        """Tell a mask from indices or labels, also where NaN on land has made it floats."""
+        if (
+            not isinstance(getattr(value, "dtype", None), np.dtype)
+            or pandas.is_index(value)
+            or not value.size
+        ):
+            return isinstance(value, list) and np.shape(value[:1])[1:] == self.shape[1:] != ()
+        if xarray.knows(value) and value.dtype.kind in "iu" and value.ndim == 1:
+            return any(value.dims == (a.name,) and value.size == a.size for a in self._axes)
+        if value.dtype.kind == "f":
+            return value.shape == (self._size,) or value.ndim > 1 or bool(axes_of(value))
+        return value.dtype.kind == "b" or value.ndim > 1
+
+    def points(self, min_distance: Any) -> Array | None:
+        """Return coordinates of the cells in which `min_distance` is 1 along a straight line."""
+        limit = 0.0 if min_distance is None else check_real("min_distance", min_distance)
+        if not 0 <= limit < math.inf:
+            raise ValueError(f"min_distance={limit} must be finite and at least 0")
+        if not limit:
+            return None
+        sphere = None if self._template is None else xarray.latitude_longitude(self._template)
+        if sphere is None:
+            points = np.column_stack(self._positions()) / limit
+        elif limit > 180:
+            raise ValueError(
+                f"min_distance={min_distance} is more than half way round the sphere; pass degrees "
+                "along a great circle, which on Earth are kilometres / 111.2"
+            )
+        else:
+            north, east = (np.radians(angle.ravel()[self.cells]) for angle in sphere)
+            points = np.cos(north)[:, None] * np.column_stack([np.cos(east), np.sin(east)])
+            chord = 2 * math.sin(math.radians(limit) / 2)
+            points = np.column_stack([points, np.sin(north)]) / chord
+        if not np.isfinite(points).all():
+            raise ValueError("min_distance needs coordinates for every cell, but some are NaN")
+        return points / _SLACK
+
+    def _positions(self) -> list[Array]:
+        if self._template is not None:
+            positions = [side.ravel()[self.cells] for side in xarray.positions(self._template)]
+        elif self._axes:
+            positions = [np.asarray(self._axes[0].labels)[self.cells]]
+        else:
+            positions = list(np.unravel_index(self.cells, self.shape))
+        if any(side.dtype.kind not in "iuf" for side in positions):
+            raise ValueError(
+                "min_distance needs numeric coordinates, but the labels of fields are not; pass a "
+                "DataArray with the coordinates lat and lon, or x and y"
+            )
+        return [side.astype(float) for side in positions]
+
+    def coordinates(self, indices: Indices) -> Any:
+        """Return what selects these cells from a snapshot of the caller's type."""
+        position = np.unravel_index(indices, self.shape)
+        if self._template is not None:
+            return xarray.selector(self._template, position, "sensor")
+        return self._axes[0].labels[indices] if self._axes else position
+
+    def as_map(self, values: Array, dtype: np.dtype[Any]) -> Any:
+        """Spread real values over the grid, with NaN where there is no cell."""
+        full = np.full(self.shape, np.nan, real_dtype(dtype))
+        full.flat[self.cells] = values
+        return full if self._template is None else xarray.on_grid(full, self._template)

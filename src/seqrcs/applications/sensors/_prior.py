@@ -1,0 +1,146 @@
+"""The snapshots as a Gaussian prior, with the variance that their modes miss in new fields."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..._inputs.sources import DenseSource
+from ..._runtime import Array, Block, Indices
+from ..._runtime.blocks import adjoint, chunk_width, ranges, squared_norms
+from ..._runtime.noise import eps
+from ._record import Record, compress
+
+SAMPLE = 2048
+"""How many cells stand for the grid where a result need not be exact."""
+
+_MODES = 256  # a longer record is compressed to this many, or to two for each sensor
+_FOLDS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """Maps from the modes to factors of two covariances, both about the training mean."""
+
+    training: Array
+    held_out: Array  # scaled so that the folds' squares add up to a mean over time
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """The covariance ``modes^H modes + diag(missed + tail)``. Each vector has an entry a cell."""
+
+    modes: Array
+    energies: Array  # modes @ diag(weights) @ modes^H is diag(energies)
+    weights: Array  # they sum to 1
+    missed: Array  # the variance of held-out snapshots outside the span of the others
+    tail: Array  # the variance that compression or rounding loses
+    beyond: float  # the weighted mean of missed + tail
+    folds: tuple[Fold, ...]
+
+    def among(self, kept: Indices) -> "Prior":
+        """Keep some cells as places for sensors. The error stays that of the whole grid."""
+        vectors = {name: getattr(self, name)[kept] for name in ("weights", "missed", "tail")}
+        return replace(self, modes=self.modes[:, kept], **vectors)
+
+    def trained_on(self, fold: Fold) -> "Prior":
+        """Keep the modes of a fold's training snapshots."""
+        energies, rotation = _principal_axes(fold.training * self.energies @ adjoint(fold.training))
+        return replace(self, modes=rotation @ fold.training @ self.modes, energies=energies)
+
+
+def in_chunks(modes: Array, function: Callable[[slice, Array], Any]) -> Any:
+    """Call `function` on a few columns at a time, in double precision, and sum any results."""
+    dtype = np.result_type(modes, np.float64)
+
+    def of_block(start: int, block: Block) -> Any:
+        results = (
+            function(slice(start + part.start, start + part.stop), block[:, part].astype(dtype))
+            for part in ranges(block.shape[1], chunk_width(len(block)))
+        )
+        return sum(result for result in results if result is not None)
+
+    return sum(DenseSource(modes).collect("modes", of_block))
+
+
+def fit_prior(record: Record, weights: Array, count: int, rng: np.random.Generator) -> Prior:
+    """Build the prior for up to `count` sensors."""
+    times, modes, tail = compress(record, max(_MODES, 2 * count), rng)
+    gram = weighted = in_chunks(modes, lambda _, chunk: chunk @ adjoint(chunk))
+    if np.ptp(weights):
+        weighted = in_chunks(modes, lambda part, chunk: (chunk * weights[part]) @ adjoint(chunk))
+    energies, rotation = _principal_axes(weighted if np.ptp(weights) else gram * weights[0])
+    squares, axes = _principal_axes(rotation @ gram @ adjoint(rotation))
+    times, factor = times @ adjoint(rotation), adjoint(axes) * np.sqrt(squares)
+
+    folds = _folds(times, _memory(times @ factor))
+    # With as many modes as cells nothing would be missed, however poorly they were estimated.
+    misses = [_miss(fold, factor, most=modes.shape[1] // 2) for fold in folds]
+    miss, missed = _triangle(np.vstack(misses)), np.empty(len(tail))
+    # Enough to keep the covariance of the sensors positive definite through rounding.
+    floor = 16 * (len(modes) + count) * eps(np.float64)
+
+    def rotate(part: slice, chunk: Array) -> None:
+        modes[:, part] = chunk = rotation @ chunk
+        missed[part] = squared_norms(miss @ chunk)
+        tail[part] += floor * (squared_norms(chunk) + eps(np.float64) ** 2)
+
+    in_chunks(modes, rotate)
+    return Prior(modes, energies, weights, missed, tail, float(weights @ (missed + tail)), folds)
+
+
+def _principal_axes(gram: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues of a Gram matrix, and its eigenvectors as the rows of a rotation."""
+    values, vectors = scipy.linalg.eigh(gram)
+    return np.maximum(values, 0), adjoint(vectors)
+
+
+def _triangle(rows: Array) -> Any:
+    """Return no more rows than columns, with the same Gram matrix."""
+    return np.linalg.qr(rows, mode="r")
+
+
+def _memory(series: Array) -> int:
+    """Count the lags over which snapshots stay correlated, up to half the length of a fold."""
+    longest = math.ceil(len(series) / _FOLDS / 2) if len(series) >= _FOLDS else 0
+    lags = range(longest)
+    return next((i for i in lags if np.vdot(series[i + 1 :], series[: -i - 1]).real <= 0), longest)
+
+
+def _folds(times: Array, gap: int) -> tuple[Fold, ...]:
+    """Hold out each block of time. Its neighbours would give it away, so they are left out too."""
+    folds, steps = [], np.arange(len(times))
+    for block in np.array_split(steps, min(_FOLDS, len(times))):
+        training = times[(steps < block[0] - gap) | (steps > block[-1] + gap)]
+        mean = training.mean(axis=0)
+        spread = (training - mean) / math.sqrt(max(len(training) - 1, 1))
+        held_out = (times[block] - mean) / math.sqrt(len(times))
+        folds.append(Fold(_triangle(spread), _triangle(held_out)))
+    return tuple(folds)
+
+
+def _miss(fold: Fold, factor: Array, most: int) -> Array:
+    """Return the map from the modes to the held-out snapshots' residuals on the training span."""
+    U, sigma, Vh = np.linalg.svd(fold.training @ factor, full_matrices=False)
+    # The factor comes from a Gram matrix, which holds only half the digits.
+    is_resolved = sigma > sigma[0] * math.sqrt(len(factor) * eps(np.float64))
+    kept = slice(min(int(is_resolved.sum()), most))
+    coefficients = (fold.held_out @ factor @ adjoint(Vh[kept]) / sigma[kept]) @ adjoint(U[:, kept])
+    return fold.held_out - coefficients @ fold.training
+
+
+def sample_cells(importance: Array, size: int, radicand: int) -> tuple[Indices, Array]:
+    """Draw cells by priority sampling, and return them with their chances of being drawn.
+
+    Multiples of an irrational square root stand in for random numbers, as they spread more evenly.
+    """
+    cells = np.flatnonzero(importance)
+    if len(cells) <= size:
+        return cells, np.ones(len(cells))
+    priorities = importance[cells] / (1 - np.arange(1, len(cells) + 1) * math.sqrt(radicand) % 1)
+    order = np.argpartition(-priorities, size)
+    drawn = cells[np.sort(order[:size])]
+    return drawn, np.minimum(importance[drawn] / priorities[order[size]], 1)

@@ -1,0 +1,123 @@
+"""The result of `place_sensors`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..._inputs.entries import objects_as_numbers, raise_bad_entry, working_dtype
+from ..._inputs.readers import array_like, axes_of, held_values, pandas, xarray
+from ..._inputs.readers.base import Axis
+from ..._runtime import Array, Indices, abbreviate, require_memory
+from ..._runtime.blocks import adjoint, chunk_width, ranges
+
+
+@dataclass(frozen=True, eq=False)
+class Sensors:
+    """Sensors on a grid, and the map from their readings back to the field.
+
+    Attributes
+    ----------
+    indices : (n_sensors,) ndarray of int
+        Flat positions on the whole grid, in C order: the forced ones, then from the most useful.
+    coordinates : dict, tuple or Index
+        What picks the sensors out of the data. For a DataArray, the labels along each dimension,
+        as in ``fields.sel(coordinates)``. For an array, the indices along each axis, as in
+        ``fields[:, *coordinates]``. For a DataFrame, the column labels.
+    expected_errors : (n_sensors,) ndarray
+        Entry i is the weighted root mean square error to expect from ``indices[:i + 1]``, in the
+        units of the field.
+    """
+
+    indices: Indices
+    coordinates: Any
+    expected_errors: Array
+    _std: Any  # of the caller's type, so it also describes the grid
+    _cells: Indices
+    _mean: Array
+    _factor: Array  # the lower Cholesky factor of the readings' covariance
+    _patterns: Array  # _factor @ _patterns is their covariance with each cell
+
+    def __repr__(self) -> str:
+        return (
+            f"Sensors(indices={abbreviate(self.indices)}, grid={self._std.shape}, "
+            f"expected_error={self.expected_errors[-1]:.4g})"
+        )
+
+    def std(self) -> Any:
+        """Return a map of the error's standard deviation when all the sensors report.
+
+        It includes what the snapshots cannot explain, and is NaN where there is no cell.
+        """
+        return self._std.copy()
+
+    def reconstruct(self, readings: Any) -> Any:
+        """Return the expected field for (n_sensors,) readings, or fields for (n_times, n_sensors).
+
+        A NaN or masked reading is left out, and with none left the result is the mean field. If
+        the snapshots were a DataArray, so is the result, with the times of labelled readings.
+        """
+        values, times = self._ordered(readings)
+        anomalies = np.atleast_2d(values) - self._mean[self._cells.searchsorted(self.indices)]
+        dtype = self._patterns.dtype
+        dtype = np.result_type(dtype, np.complex64) if values.dtype.kind == "c" else dtype
+        innovations = self._innovations(anomalies)
+
+        shape = (len(anomalies), self._std.size)
+        require_memory("the fields", shape, dtype, "pass fewer times at once")
+        fields = np.full(shape, np.nan, dtype)
+        for part in ranges(len(self._cells), chunk_width(max(anomalies.shape))):
+            fields[:, self._cells[part]] = self._mean[part] + innovations @ self._patterns[:, part]
+        fields = fields.reshape(*values.shape[:-1], *self._std.shape)
+        return xarray.on_grid(fields, self._std, times) if xarray.knows(self._std) else fields
+
+    def _innovations(self, anomalies: Array) -> Array:
+        """Return the weight of each pattern, with one solve for each set of working sensors."""
+        innovations = np.zeros(anomalies.shape, np.result_type(anomalies, self._factor))
+        sets, which = np.unique(~np.isnan(anomalies), axis=0, return_inverse=True)
+        for number, works in enumerate(sets):
+            if works.any():
+                times = np.flatnonzero(which == number)
+                Q, R = np.linalg.qr(adjoint(self._factor[works]))
+                solved = scipy.linalg.solve_triangular(R, anomalies[times][:, works].T, trans="T")
+                innovations[times] = solved.T @ adjoint(Q)
+        return innovations
+
+    def _ordered(self, readings: Any) -> tuple[Array, Axis | None]:
+        """Return the readings with the sensors last and in order, and their axis of time."""
+        values: Any = array_like.read(held_values(readings, "readings"), "readings")
+        if values.dtype == object:
+            values = objects_as_numbers(values, "readings")
+        values = np.ma.filled(values.astype(working_dtype(values.dtype, "readings")), np.nan)
+        for position in np.argwhere(np.isinf(values))[:1]:
+            raise_bad_entry("readings", "infinity", tuple(position))
+        axes, count = axes_of(readings), len(self.indices)
+        if len(axes) == 2 and (axes[0].name == "sensor" or axes[1].name == "time"):
+            values, axes = values.T, axes[::-1]
+        if values.ndim not in (1, 2) or values.shape[-1] != count:
+            raise ValueError(
+                f"readings has shape {values.shape}; pass ({count},) or (n_times, {count}), in the "
+                "order of indices and with NaN for a sensor that did not report"
+            )
+        order = self._order(axes[-1]) if axes else None
+        return values if order is None else values[..., order], axes[0] if len(axes) == 2 else None
+
+    def _order(self, axis: Axis) -> Indices | None:
+        """Find each sensor among readings that say where they were taken."""
+        own = self.coordinates
+        if isinstance(own, Mapping) and set(own) <= set(axis.coordinates):
+            theirs = pandas.as_index(*(axis.coordinates[dim] for dim in own))
+            own = pandas.as_index(*own.values())
+        elif pandas.is_index(own) and axis.has_own_labels:
+            theirs = axis.labels
+        else:
+            return None
+        order, missing = pandas.find(theirs, own)
+        if len(missing):
+            raise ValueError(
+                f"readings lacks the sensor at {own[missing[:1]].tolist()[0]!r}; select them with "
+                "coordinates, or pass readings.values to go by position"
+            )
+        return order if len(order) == len(own) else None
