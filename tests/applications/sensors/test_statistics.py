@@ -140,6 +140,14 @@ def test_low_rank_fields_are_rebuilt_from_exact_readings(dtype, count):
     assert sensors.expected_errors[2] < 1e-4 * sensors.expected_errors[1]
 
 
+@pytest.mark.parametrize("noise", [0, 0.2])
+def test_single_precision_chooses_the_same_sensors(noise):
+    fields = smooth(20, 60).astype(np.float32)
+    single, double = (place_sensors(x, 6, noise=noise) for x in (fields, fields.astype(float)))
+    assert_array_equal(single.indices, double.indices)
+    assert_allclose(single.std(), double.std(), rtol=1e-3)
+
+
 def test_the_cell_of_an_exact_sensor_is_known():
     past, future = np.split(smooth(12, 20), [8])
     for count in (5, 20):

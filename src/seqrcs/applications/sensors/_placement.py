@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from ..._inputs.sources import DenseSource
 from ..._runtime import NO_INDICES, Array, Block, Indices
 from ..._runtime.blocks import abs2, adjoint, chunk_width, ranges, squared_norms
+from ..._runtime.noise import eps
 from ...core._internal import grow_greedily
 from ._estimator import whitening
 from ._prior import SAMPLE, Prior, in_chunks, sample_cells
@@ -27,6 +28,9 @@ class Gains:
         unexplained = prior.missed[chosen] + prior.tail[chosen] + sites.noise[chosen]
         U, sigma, _ = np.linalg.svd(columns / np.sqrt(unexplained), full_matrices=False)
         self._known = U * (sigma / np.hypot(1, sigma))  # the posterior is I - known known^H
+        # Applying that cancels all but 1 / sigma**2, and three digits are enough to rank by.
+        if sigma.max(initial=0) < math.sqrt(1e-3 / eps(columns.dtype)):
+            self._known = self._known.astype(columns.dtype)
 
     def __call__(self, block: Block, indices: Indices) -> Array:
         gains = np.empty(len(indices))
@@ -43,7 +47,8 @@ class Gains:
         shared = np.maximum(np.einsum("ij,ij->j", columns.conj(), remaining).real, 0)
         own = prior.missed[cells] + prior.tail[cells]
         squares = abs2(remaining) if np.iscomplexobj(remaining) else np.square(remaining, remaining)
-        fall = prior.energies @ squares + prior.weights[cells] * own * (2 * shared + own)
+        fall = prior.energies.astype(squares.dtype) @ squares
+        fall = fall + prior.weights[cells] * own * (2 * shared + own)
         gains = fall / (shared + own + sites.noise[cells]) / sites.prices[cells]
         if sites.points is not None:
             distances = cdist(sites.points[self._chosen], sites.points[cells], "sqeuclidean")
