@@ -8,13 +8,14 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
+from . import core
 from ._inputs.arrays import as_source
 from ._inputs.labels import chosen_on, flattened_axis, matrix_axis
 from ._inputs.point_arguments import check_indices
 from ._inputs.readers import array_like, xarray
-from ._runtime import Array, Indices, Matrix, require, warn
+from ._runtime import NO_INDICES, Array, Indices, Matrix, require, warn
 from ._runtime.blocks import rescale
-from .core._internal import independent_positions, row_factor
+from .core._internal import condensed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,19 +28,18 @@ _MARKERS = "ox+s^v"
 def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
-    return require("matplotlib.pyplot", "seqrcs.plot", extra="plot").subplots()[1]
+    return require("matplotlib.pyplot", "seqrcs.plot", extra="plot").subplots(layout="constrained")[
+        1
+    ]
 
 
-def _reduced(A: Matrix, selections: Any) -> tuple[Array, dict[str, Array], int]:
-    """Return a small matrix with A's left singular pairs, and each selection's columns."""
-    source, axis = as_source(A), matrix_axis(A, 1)
+def _chosen(A: Matrix, n: int, selections: Any) -> dict[str, Array]:
+    axis = matrix_axis(A, 1)
     named = selections if isinstance(selections, Mapping) else {"selection": selections}
-    chosen = {
-        name: check_indices("selections", chosen_on(s, axis), source.shape[1], axis)
-        for name, s in named.items()
+    return {
+        name: check_indices("selections", chosen_on(selection, axis), n, axis)
+        for name, selection in named.items()
     }
-    rows = row_factor(source, digits=0.25)
-    return rows.factor, {name: rows.source.take(i) for name, i in chosen.items()}, rows.exponent
 
 
 def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
@@ -58,47 +58,43 @@ def spectrum(A: Matrix, selections: Any, *, ax: "Axes | None" = None) -> "Axes":
     selections : indices, a result with ``.indices``, or a dict of these by legend label
     ax : matplotlib Axes, optional
     """
-    ax = _axes(ax)
-    factor, chosen, exponent = _reduced(A, selections)
-    k = max((columns.shape[1] for columns in chosen.values()), default=0)
+    ax, source = _axes(ax), as_source(A)
+    chosen = _chosen(A, source.shape[1], selections)
+    every = np.concatenate([NO_INDICES, *chosen.values()])
+    factor, columns, exponent = condensed(source, every)
+    sizes = [len(indices) for indices in chosen.values()]
+    k, parts = max(sizes, default=0), np.split(columns, np.cumsum(sizes, dtype=int), axis=1)
     styles = [("k:", "A", factor)]
-    styles += [(f"-{_MARKERS[i % 6]}", *named) for i, named in enumerate(chosen.items())]
+    styles += [(f"-{_MARKERS[i % 6]}", name, parts[i]) for i, name in enumerate(chosen)]
     for style, name, matrix in styles:
         sigma = rescale(scipy.linalg.svdvals(matrix)[:k], -exponent)
         ax.plot(np.arange(1, len(sigma) + 1), sigma, style, label=name, markersize=4)
     return _finish(ax, "index", "singular value")
 
 
-def error_curve(A: Matrix, selections: Any, *, ax: "Axes | None" = None) -> "Axes":
+def error_curve(
+    A: Matrix,
+    selections: Any,
+    *,
+    center: bool = False,
+    scale: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw the relative Frobenius error of the first k chosen columns against k, with the SVD's.
 
-    The parameters are those of `spectrum`.
+    The numbers are those of `core.error_curve`, which explains `center` and `scale`. The other
+    parameters are those of `spectrum`.
     """
     ax = _axes(ax)
-    factor, chosen, _ = _reduced(A, selections)
-    sigma = np.append(scipy.linalg.svdvals(factor), 0)
-    total = np.linalg.norm(sigma) or 1
-    k = max((columns.shape[1] for columns in chosen.values()), default=0)
-    best = np.sqrt(np.cumsum(sigma[::-1] ** 2))[::-1][1 : k + 1] / total
+    curves = {
+        name: core.error_curve(A, indices, center=center, scale=scale)
+        for name, indices in _chosen(A, as_source(A).shape[1], selections).items()
+    }
+    best = max((curve.best[1:] for curve in curves.values()), key=len, default=np.empty(0))
     ax.plot(np.arange(1, len(best) + 1), best, "k:", label="truncated SVD")
-    for i, (name, columns) in enumerate(chosen.items()):
-        kept = independent_positions(columns, magnified=False)
-        Q = np.linalg.qr(columns[:, kept])[0]
-        coordinates = Q.conj().T @ factor
-        # Summed from the tail, as subtracting from the total would cancel.
-        terms = [
-            np.linalg.norm(factor - Q @ coordinates),
-            *np.linalg.norm(coordinates, axis=1)[::-1],
-        ]
-        by_rank = np.sqrt(np.cumsum(np.square(terms)))[::-1] / total
-        counts = np.arange(1, columns.shape[1] + 1)
-        ax.plot(
-            counts,
-            by_rank[kept.searchsorted(counts)],
-            f"-{_MARKERS[i % 6]}",
-            label=name,
-            markersize=4,
-        )
+    for i, (name, curve) in enumerate(curves.items()):
+        counts = np.arange(1, len(curve.errors))
+        ax.plot(counts, curve.errors[1:], f"-{_MARKERS[i % 6]}", label=name, markersize=4)
     return _finish(ax, "columns k", "relative error")
 
 

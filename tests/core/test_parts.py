@@ -23,7 +23,7 @@ def in_pieces(part, cuts):
 @pytest.mark.parametrize("cuts", CUTS)
 def test_the_first_read_finds_the_longest_allowed_columns(cuts):
     order = np.argsort(-lengths(A))
-    _, energy, leaders = in_pieces(FirstRead(9, A.dtype, None, order[1:2], 3), cuts)
+    _, energy, leaders, _ = in_pieces(FirstRead(9, A.dtype, None, order[1:2], 3), cuts)
     assert energy == pytest.approx(np.sum(A**2))
     assert leaders.indices.tolist() == sorted(order[[0, 2, 3]])
     assert leaders.cap == pytest.approx(lengths(A)[order[1]] ** 2)

@@ -43,7 +43,8 @@ def select(case, function, **options):
     """Run a selection, and tell whether it warned that f is out of reach."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "could not reach f")
-        return case.run(function, **options), bool(caught)
+        result = case.run(function, **options)
+    return result, any("could not reach f" in str(warning.message) for warning in caught)
 
 
 def assert_stops_where_asked(A, indices, rank, target, allowed=slice(None)):

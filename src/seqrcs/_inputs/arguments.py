@@ -39,6 +39,13 @@ def check_real(name: str, value: Any) -> float:
     return float(value)
 
 
+def check_flag(name: str, value: Any) -> bool:
+    """Return `value` if it is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name}={value!r} is not a bool; pass True or False")
+    return bool(value)
+
+
 def check_f(f: Any) -> float:
     """Return the bound on scores as a float above 1."""
     bound = check_real("f", f)

@@ -8,6 +8,7 @@ import scipy.sparse
 from numpy.lib.stride_tricks import as_strided
 
 from .noise import PIECE, reprojection_limit
+from .shifted import Shifted
 from .types import Array, Block, Indices
 
 
@@ -94,13 +95,28 @@ def _sum_in_pairs(terms: Array) -> Array:
     return terms[0].copy()
 
 
+def column_owners(block: Block) -> Indices:
+    """Return the column of each stored entry."""
+    return np.repeat(np.arange(block.shape[1]), np.diff(block.indptr))
+
+
+@np.errstate(all="ignore")
+def _sparse_squared_norms(block: Block) -> Array:
+    width = block.shape[1]
+    if not isinstance(block, Shifted):
+        return np.bincount(column_owners(block), abs2(block.data), width)
+    sparse, owners = block.sparse, column_owners(block.sparse)
+    left, squares = block.left[sparse.indices], abs2(block.left)
+    stored = np.bincount(owners, abs2(sparse.data - left * block.right[owners]), width)
+    at_zeros = squares.sum(dtype=np.float64) - np.bincount(owners, squares[sparse.indices], width)
+    return stored + np.maximum(at_zeros, 0) * abs2(block.right)
+
+
 def squared_norms(block: Block) -> Array:
     """Return the squared norm of each column."""
     if not is_dense(block):
-        owners = np.repeat(np.arange(block.shape[1]), np.diff(block.indptr))
-        with np.errstate(all="ignore"):
-            sums = np.bincount(owners, abs2(block.data), block.shape[1])
-            return sums.astype(real_dtype(block.dtype))
+        with np.errstate(over="ignore"):
+            return _sparse_squared_norms(block).astype(real_dtype(block.dtype))
     if block.dtype.kind != "c":
         if len(block) <= PIECE // 4:  # einsum keeps fewer running sums than BLAS
             return np.einsum("ij,ij->j", block, block)
@@ -119,6 +135,10 @@ def squared_norms(block: Block) -> Array:
 def multiply(left: Array, block: Block, piece: int = PIECE) -> Array:
     """Return ``left @ block`` as a dense array in C order, however long the sums are."""
     (rows, length), width = left.shape, block.shape[1]
+    if isinstance(block, Shifted):
+        product = _multiply_sparse(left, block.sparse)
+        product -= multiply(left, block.left[:, None], PIECE // 8) * block.right
+        return product
     if not is_dense(block):
         return _multiply_sparse(left, block)
     if length <= piece:
@@ -170,6 +190,9 @@ def gather(block: Block, indices: Indices) -> Array:
 
 def join_sparse(blocks: list[Block]) -> Block:
     """Put adjacent sparse blocks side by side."""
+    if isinstance(blocks[0], Shifted):
+        right = np.concatenate([block.right for block in blocks])
+        return Shifted(join_sparse([block.sparse for block in blocks]), blocks[0].left, right)
     return scipy.sparse.hstack(blocks, format="csc")
 
 

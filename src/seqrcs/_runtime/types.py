@@ -13,7 +13,7 @@ Matrix: TypeAlias = Any
 """Anything `as_source` takes: an array-like, a sparse matrix, an on-disk or a Dask array."""
 
 Block: TypeAlias = Any
-"""Adjacent columns: a SciPy CSC array, or an ndarray with unit stride along one axis."""
+"""Adjacent columns: a CSC array, a `Shifted` one, or an ndarray with a unit stride."""
 
 Seed: TypeAlias = (
     int

@@ -3,6 +3,7 @@
 from .._runtime.results import publish
 from ._bounds import expected_candidates, rho1, rho2
 from ._certify.scan import Certificate
+from ._error_curve import ErrorCurve, error_curve
 from ._factorisations import qrcp, se_qrcs, srrqr
 from ._pivoted_qr import PivotedQR
 from ._results import Selection
@@ -15,12 +16,14 @@ __all__ = [
     "SRFT",
     "Certificate",
     "CountSketch",
+    "ErrorCurve",
     "Gaussian",
     "LessEntries",
     "LessRows",
     "PivotedQR",
     "Selection",
     "certify",
+    "error_curve",
     "expected_candidates",
     "leverage_scores",
     "qrcp",

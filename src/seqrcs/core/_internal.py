@@ -5,6 +5,7 @@ from ._certify.qr import householder_qr
 from ._certify.scan import Certificate
 from ._certify.scores import squared_residuals
 from ._driver import choose
+from ._error_curve import condensed
 from ._factorisations import pivots_first
 from ._routes import is_tall
 from ._routes.direct import Direct

@@ -1,5 +1,6 @@
 """What the core returns."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,9 +24,12 @@ class Selection:
     n_candidates : int
         The columns proposed for the second stage, the paper's p.
     labels : pandas.Index or None
-        The chosen columns' labels, if the input had any.
+        The chosen columns' labels, if the input had any. Without pandas they are an array.
     passes : int
         How many times the input was read.
+    efficiency : float or None
+        For an oversampled selection C of rank r, a proved lower bound on ``det(C C^H)^(1/r)``, as a
+        share of the largest that any allowed k columns have. Otherwise None.
     """
 
     indices: Indices
@@ -35,6 +39,7 @@ class Selection:
     labels: Any
     passes: int
     _independent: Indices | None = None  # absent from pickles of the first format
+    efficiency: float | None = None
 
     @property
     def independent(self) -> Indices:
@@ -51,7 +56,12 @@ class Selection:
         return self.indices[: self.rank]
 
     def __repr__(self) -> str:
+        design = (
+            ""
+            if self.efficiency is None
+            else f", efficiency>={math.floor(1e3 * self.efficiency) / 1e3}"
+        )
         return (
             f"Selection(indices={abbreviate(self.indices)}, rank={self.rank}, "
-            f"certificate={self.certificate})"
+            f"certificate={self.certificate}{design})"
         )

@@ -1,11 +1,13 @@
 """`select_columns` and `certify`."""
 
 import math
+import numbers
 from functools import partial
 from typing import Any
 
-from .._inputs.arguments import check_rng, check_target
+from .._inputs.arguments import check_flag, check_rng, check_target
 from .._inputs.arrays import as_source
+from .._inputs.keywords import explains_keywords
 from .._inputs.labels import labels_at, matrix_axis
 from .._inputs.point_arguments import check_constraints, check_indices
 from .._inputs.sources import ColumnSource
@@ -15,15 +17,20 @@ from ._certify.basis import independent_basis
 from ._certify.rules import Rules
 from ._certify.scan import Certificate, certificate_from, scan
 from ._driver import choose
+from ._oversample import oversampled, spans_the_rest, starting_request
 from ._results import Selection
 from ._routes import is_tall
 from ._routes.tall import on_reduction
 from ._search.objectives import GreedyPivots, check_objective
 from ._search.request import Outcome, Request
+from ._shortfall import padded, warn_of_units
 from ._sketch.embeddings import Embedding, check_embedding
+from ._sketch.moments import standardised
 from ._sketch.survey import survey
+from ._ties import warn_of_ties
 
 
+@explains_keywords
 @one_threaded_level()
 def select_columns(
     A: Matrix,
@@ -32,6 +39,9 @@ def select_columns(
     rtol: float | None = None,
     f: float = 2.0,
     objective: str = "volume",
+    center: bool = False,
+    scale: bool = False,
+    oversample: bool = False,
     include: Any = (),
     exclude: Any = (),
     embedding: Embedding | None = None,
@@ -51,8 +61,8 @@ def select_columns(
     A : (d, n) array_like, DataFrame, sparse matrix, HDF5 dataset, Zarr or Dask array
         Real or complex. It is never changed.
     k : int, optional
-        How many columns to choose, at most ``min(d, n)``. Above the numerical rank, unused
-        columns fill the selection up, unless `rtol` is given too.
+        How many columns to choose, at most ``min(d, n)`` without `oversample`. Above the
+        numerical rank, unused columns fill the selection up, unless `rtol` is given too.
     rtol : float, optional
         Stop when no allowed column's residual exceeds `rtol` times the largest column norm. With
         both `k` and `rtol`, the first reached stops.
@@ -60,7 +70,14 @@ def select_columns(
         The bound on scores, above 1. Values near 1 approach a maximum of the volume.
     objective : {"volume", "error"}
         "error" minimises ``|A - C C^+ A|_F``, and never leaves more of it than the default does.
-        Its certificate is measured but promises no f.
+        Its certificate is measured but promises no f. Where all columns have the same norm, the
+        default seeks a small error too, but within f.
+    center, scale : bool
+        Subtract each column's mean, and give every nonzero column the same norm. Both happen as A
+        is read, and sparse input stays sparse. All figures then refer to the standardised matrix.
+    oversample : bool
+        Allow any k up to n. From the rank on, maximise ``det(C C^H)`` on A's column space, and
+        report the proved `efficiency`. `rtol` then only decides the rank, and f is not promised.
     include, exclude : indices, boolean mask or column labels
         Columns that come first and are never swapped out, and columns that are never picked.
         Integers are always positions. A Series or DataArray mask is matched by label.
@@ -78,6 +95,9 @@ def select_columns(
     -----
     RuntimeWarning
         If rounding errors keep the selection from reaching f, or a positive `rtol`.
+    UserWarning
+        If unused columns fill the selection up, if columns count as noise only because of their
+        units, or if the norms tie and f costs over 3% of the error.
 
     Examples
     --------
@@ -85,33 +105,65 @@ def select_columns(
     [2, 3]
     """
     source, axis = as_source(A, progress=progress), matrix_axis(A, 1)
-    k, rtol = check_target(k, rtol, source.shape)
+    oversample = check_flag("oversample", oversample)
+    k, rtol = _check_size(k, rtol, source.shape, oversample)
     request = Request(
         check_objective(objective, f, certify),
         k,
         rtol,
         *check_constraints(include, exclude, k, source.shape[1], axis),
         embedding=check_embedding(embedding),
+        minds_ties=embedding is None or certify,  # the paper's algorithm stays as it is
     )
-    outcome = choose(source, request, check_rng(rng))
-    outcome.warn_of_shortfall()
-    indices = read_only(outcome.indices)
+    if oversample:
+        request = starting_request(request, source.shape)
+    rng = check_rng(rng)
+    outcome = choose(standardised(source, center, scale), request, rng)
+    warn_of_units(outcome, axis)
+    if oversample and spans_the_rest(outcome):
+        outcome, indices, efficiency = oversampled(outcome, certify, rng)
+    else:
+        outcome.warn_of_shortfall()
+        warn_of_ties(outcome)
+        indices, efficiency = padded(outcome), None
     return Selection(
-        indices=indices,
+        indices=read_only(indices),
         rank=outcome.basis.rank,
         certificate=outcome.certificate,
         n_candidates=outcome.n_candidates,
         labels=labels_at(axis, indices),
         passes=source.ledger.passes,
         _independent=read_only(outcome.basis.indices),
+        efficiency=efficiency,
     )
 
 
+def _check_size(
+    k: Any, rtol: Any, shape: tuple[int, int], oversample: bool
+) -> tuple[int | None, float | None]:
+    d, n = shape
+    if not isinstance(k, numbers.Integral):
+        if oversample and k is None:
+            raise ValueError("oversample=True needs k; pass the number of columns to choose")
+    elif int(k) > n:
+        raise ValueError(
+            f"k={k} exceeds the {n} columns of A; pass k <= {n if oversample else min(shape)}"
+        )
+    elif int(k) > d and not oversample:
+        raise ValueError(
+            f"k={k} exceeds the largest possible rank of a {d} x {n} matrix; "
+            f"pass k <= {d}, or oversample=True"
+        )
+    return check_target(k, rtol, (n, n))
+
+
 @one_threaded_level()
-def certify(A: Matrix, indices: Any, *, progress: bool = False) -> Certificate:
+def certify(
+    A: Matrix, indices: Any, *, center: bool = False, scale: bool = False, progress: bool = False
+) -> Certificate:
     """Audit any selection of columns, whoever made it, by scoring every other column.
 
-    A and `progress` are as in `select_columns`, and `indices` as its `include`. The figures are
+    The parameters are as in `select_columns`, and `indices` as its `include`. The figures are
     exact, not bounds. If the columns are numerically dependent, `f` and `rho` are infinite and
     `residual` refers to their span.
 
@@ -125,6 +177,7 @@ def certify(A: Matrix, indices: Any, *, progress: bool = False) -> Certificate:
     if indices is None:
         raise TypeError("indices=None names no columns; pass the selection to audit")
     chosen = check_indices("indices", indices, n, matrix_axis(A, 1))
+    source = standardised(source, center, scale)
     request = Request(GreedyPivots(), len(chosen), forced=chosen)
     audit = partial(_audit, request=request)
     outcome = on_reduction(source, audit) if is_tall(source, request) else audit(source)

@@ -5,10 +5,10 @@ from typing import Any, Self
 import numpy as np
 
 from .._inputs.arguments import check_count
-from .._inputs.arrays import read_unmasked
+from .._inputs.arrays import in_memory, read_unmasked
 from .._inputs.labels import axis_for, matrix_axis
 from .._inputs.point_arguments import check_constraints
-from .._inputs.readers import storage_of
+from .._inputs.readers import anndata, storage_of, tables
 from .._runtime import Array, require
 from ..core import select_columns
 
@@ -24,13 +24,15 @@ __all__ = ["ColumnSelector"]
 class ColumnSelector(SelectorMixin, BaseEstimator):
     """Keep the features that best span the others, without looking at the target.
 
-    Features are neither centred nor scaled; put a ``StandardScaler`` first if their units differ.
+    If the features' units differ, pass ``center=True, scale=True``. That affects only the choice:
+    `transform` returns the features as they are.
 
     Parameters
     ----------
-    n_features_to_select : int, optional
-        The k of `select_columns`. With neither this nor `rtol`, half of ``min(X.shape)``.
-    rtol, f, objective, include, exclude
+    n_features_to_select : int or float, optional
+        The k of `select_columns`, or as a float up to 1 a share of the features. With neither this
+        nor `rtol`, half of ``min(X.shape)``.
+    rtol, f, objective, center, scale, oversample, include, exclude
         As in `select_columns`. `include` and `exclude` may be feature names.
     random_state : int, RandomState or Generator, optional
         None draws from NumPy's global state, as everywhere in scikit-learn.
@@ -41,17 +43,23 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         The chosen features in pivot order. `transform` keeps X's own order.
     rank_ : int
     certificate_ : Certificate
+    efficiency_ : float or None
     n_features_in_, feature_names_in_
         As in any scikit-learn estimator.
     """
 
+    center = scale = oversample = False  # absent from earlier pickles
+
     def __init__(
         self,
-        n_features_to_select: int | None = None,
+        n_features_to_select: float | None = None,
         *,
         rtol: float | None = None,
         f: float = 2.0,
         objective: str = "volume",
+        center: bool = False,
+        scale: bool = False,
+        oversample: bool = False,
         include: Any = (),
         exclude: Any = (),
         random_state: Any = None,
@@ -60,6 +68,9 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         self.rtol = rtol
         self.f = f
         self.objective = objective
+        self.center = center
+        self.scale = scale
+        self.oversample = oversample
         self.include = include
         self.exclude = exclude
         self.random_state = random_state
@@ -67,17 +78,13 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose features of X, which has one sample a row; y is ignored."""
         axis = matrix_axis(X, 1)
+        if tables.knows(X):
+            in_memory(X, "X", "ColumnSelector")  # names a null or a text column
+        X = _matrix(X)
         if not (storage_of(X).is_sparse or hasattr(X, "columns")):
             X = read_unmasked(X, "X")  # scikit-learn would drop a mask
         X = validate_data(self, X, accept_sparse=("csc", "csr"), dtype="numeric")
-        k = self.n_features_to_select
-        if k is None and self.rtol is None:
-            k = max(min(X.shape) // 2, 1)
-        if k is not None and check_count("n_features_to_select", k, 1) > min(X.shape):
-            raise ValueError(
-                f"n_features_to_select={k} exceeds the largest possible rank with "
-                f"n_samples={X.shape[0]} and n_features={X.shape[1]}; lower it"
-            )
+        k = self._count(*X.shape)
         include, exclude = self.include, self.exclude
         if axis is None and hasattr(self, "feature_names_in_"):
             axis = axis_for(self.feature_names_in_, include, exclude)
@@ -96,13 +103,37 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
             rtol=self.rtol,
             f=self.f,
             objective=self.objective,
+            center=self.center,
+            scale=self.scale,
+            oversample=self.oversample,
             include=include,
             exclude=exclude,
             rng=seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed,
         )
         self.indices_ = selection.indices.copy()
         self.rank_, self.certificate_ = selection.rank, selection.certificate
+        self.efficiency_ = selection.efficiency
         return self
+
+    def transform(self, X: Any) -> Any:
+        """Keep the chosen features of X."""
+        return super().transform(_matrix(X))
+
+    def _count(self, n_samples: int, n_features: int) -> int | None:
+        given, rank = self.n_features_to_select, min(n_samples, n_features)
+        if given is None:
+            return max(rank // 2, 1) if self.rtol is None else None
+        if isinstance(given, float | np.floating) and 0 < given <= 1:
+            k = max(int(round(given * n_features, 6)), 1)
+        else:
+            k = check_count("n_features_to_select", given, 1)
+        if k > (n_features if self.oversample else rank):
+            raise ValueError(
+                f"n_features_to_select={given} asks for {k} features, which exceeds the largest "
+                f"possible rank with n_samples={n_samples} and n_features={n_features}; lower it"
+                + (", or pass oversample=True" if k <= n_features else "")
+            )
+        return k
 
     def _positions(self, argument: str, features: Any) -> Any:
         """Look up feature names, which scikit-learn finds in any kind of frame."""
@@ -127,3 +158,7 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _matrix(X: Any) -> Any:
+    return in_memory(X, "X", "ColumnSelector") if anndata.knows(X) else X

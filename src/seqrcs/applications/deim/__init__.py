@@ -68,6 +68,7 @@ def deim(
 
     Examples
     --------
+    >>> import numpy as np
     >>> x = np.linspace(-1, 1, 101)
     >>> np.sort(x[deim(np.vander(x, 3)).indices]).tolist()
     [-1.0, 0.0, 1.0]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._inputs.arguments import check_choice, check_rng
 from ..._inputs.arrays import as_source
+from ..._inputs.keywords import explains_keywords
 from ..._inputs.labels import labels_at, matrix_axis
 from ..._inputs.readers.operators import MatrixFree, is_operator
 from ..._inputs.sources import ColumnSource
@@ -30,6 +31,7 @@ from ._skeleton import (
 __all__ = ["cur", "lowrank"]
 
 
+@explains_keywords
 def lowrank(
     A: Matrix,
     k: int | None = None,

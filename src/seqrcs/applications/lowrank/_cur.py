@@ -11,6 +11,7 @@ import scipy.linalg
 
 from ..._inputs.arguments import check_rng
 from ..._inputs.arrays import as_source, in_memory
+from ..._inputs.keywords import explains_keywords
 from ..._inputs.labels import labels_at, matrix_axis
 from ..._inputs.sources import ColumnSource, DenseSource
 from ..._runtime import Array, Matrix, Seed, one_threaded_level, read_only
@@ -34,6 +35,7 @@ from ._results import CUR
 from ._skeleton import Skeleton, actual_columns, find_skeleton, warn_of_shortfall
 
 
+@explains_keywords
 @one_threaded_level()
 def cur(
     A: Matrix,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._inputs.arguments import check_choice, check_count, check_f, check_rng
+from ..._inputs.keywords import explains_keywords
 from ..._runtime import Array, Indices, Matrix, Seed, one_threaded_level, warn
 from ..._runtime.noise import eps
 from ...core._internal import Direct, Embedding, Request, Volume, check_embedding
@@ -18,6 +19,7 @@ from ._working_copy import allocate, fill
 __all__ = ["lu_gepp", "lu_prrp"]
 
 
+@explains_keywords
 @one_threaded_level()
 def lu_prrp(
     A: Matrix,
@@ -114,6 +116,7 @@ def _factor_by_halving(
     return halve(work, tight, rng, cuts), first_cut(steps, cuts)
 
 
+@explains_keywords
 def lu_gepp(A: Matrix, b: int = 32) -> LU:
     """Factor ``A[perm] = L @ U`` with LAPACK's partial pivoting, for a like-for-like comparison.
 

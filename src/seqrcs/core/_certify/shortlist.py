@@ -31,22 +31,24 @@ class Ranking:
     n: int
 
     def keep(self, indices: Indices, priorities: Array, slack: float = 0) -> Indices:
-        """Return the positions to keep; with `slack`, all that errors of that size could keep."""
+        """Return the positions to keep; with `slack`, all that errors of that size could keep.
+
+        Priorities may come in pairs, of which the second decides within a range.
+        """
         half = self.size // 2
         if len(indices) <= half:
             return np.arange(len(indices))
-        ranges = indices // -(-self.n // half)
-        firsts = np.flatnonzero(np.diff(ranges, prepend=-1))
-        best = np.repeat(
-            np.maximum.reduceat(priorities, firsts), np.diff(firsts, append=len(ranges))
-        )
+        priorities, local = priorities.T if priorities.ndim == 2 else (priorities, priorities)
+        ranges, peaks = indices // -(-self.n // half), np.full(half, -np.inf, local.dtype)
+        np.maximum.at(peaks, ranges, local)
+        best = peaks[ranges]
         cut = np.partition(priorities, -half)[-half]
         if slack:
             return np.flatnonzero(priorities >= np.minimum(best, cut) - slack)
-        leaders = np.flatnonzero(priorities == best)
+        leaders = np.flatnonzero(local == best)
         kept = priorities > cut
         kept[np.flatnonzero(priorities == cut)[: half - np.count_nonzero(kept)]] = True
-        kept[leaders[np.diff(ranges[leaders], prepend=-1) > 0]] = True
+        kept[leaders[np.unique(ranges[leaders], return_index=True)[1]]] = True
         return np.flatnonzero(kept)
 
     def merge(self, left: Shortlist, right: Shortlist) -> Shortlist:

@@ -1,7 +1,8 @@
 """Add the columns of largest gain one at a time, from a pool that a few passes propose."""
 
 from collections.abc import Callable
-from functools import reduce
+from dataclasses import replace
+from functools import partial, reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -41,7 +42,8 @@ def grow_greedily(
     size = 2 * n if is_whole else max(POOL, 2 * batch)
     while len(chosen) < total:
         barred = np.union1d(excluded, chosen)
-        proposed = most_gainful(source, gains_after(chosen, columns), size, barred)
+        rate = partial(_of_one_kind, gains_after(chosen, columns))
+        proposed = most_gainful(source, rate, 1, size, barred)
         if not len(proposed.indices):
             break
         pool, before = pool.with_shortlist(proposed, source), len(chosen)
@@ -58,19 +60,36 @@ def grow_greedily(
     return chosen
 
 
-def most_gainful(source: ColumnSource, gains_of: Gains, size: int, barred: Indices) -> Shortlist:
-    """Find in one pass up to `size` columns, among them the ``size // 2`` of largest gain."""
-    ranking = Ranking(size, source.shape[1])
+def _of_one_kind(gains_of: Gains, block: Block, indices: Indices) -> tuple[Array, Indices]:
+    return np.stack([gains_of(block, indices)] * 2).T, np.zeros_like(indices)
+
+
+def most_gainful(
+    source: ColumnSource,
+    rate: Callable[[Block, Indices], tuple[Array, Indices]],
+    n_kinds: int,
+    size: int,
+    barred: Indices,
+) -> Shortlist:
+    """Find in one pass the ``size // 2`` columns of largest gain, and as many that differ.
+
+    `rate` gives each column a pair of gains and a kind. The others are the best of each kind by the
+    second gain, in each of several ranges of indices.
+    """
+    n = source.shape[1]
+    ranking = Ranking(size, n_kinds * n)
 
     def of_block(start: int, block: Block) -> Shortlist:
-        width = block.shape[1]
-        gains = gains_of(block, np.arange(start, start + width))
-        gains[within(barred, start, width)] = -np.inf
-        allowed = np.flatnonzero(gains > -np.inf)
-        kept = allowed[ranking.keep(start + allowed, gains[allowed])]
-        return Shortlist(start + kept, gains[kept], gather(block, kept))
+        indices = np.arange(start, start + block.shape[1])
+        gains, kinds = rate(block, indices)
+        gains[within(barred, start, len(indices))] = -np.inf
+        places = kinds * n + indices
+        kept = ranking.keep(places, gains)
+        kept = kept[gains[kept, 0] > -np.inf]
+        return Shortlist(places[kept], gains[kept], gather(block, kept))
 
     def visit(blocks: Blocks) -> Shortlist:
         return reduce(ranking.merge, (of_block(*block) for block in blocks), NO_SHORTLIST)
 
-    return source.fold("rate the columns", visit, ranking.merge)
+    found = source.fold("rate the columns", visit, ranking.merge)
+    return replace(found, indices=found.indices % n)

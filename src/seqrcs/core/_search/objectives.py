@@ -14,7 +14,7 @@ from ..._runtime import Array
 from ..._runtime.noise import noise_floor
 from .._certify.basis import Basis
 from .._certify.rules import Rules
-from .least_error import least_error
+from .least_error import ErrorSearch
 from .repair import repair
 from .request import Objective, Outcome, Proposal, Request
 
@@ -71,21 +71,26 @@ class LeastError(Objective):
 
     def finish(self, proposal: Proposal, rng: np.random.Generator) -> Outcome:
         rival = Volume(self.f, self.certify).finish(proposal, rng)
-        rival = replace(rival, rules=rival.rules.without_swaps())
-        if _fixes_the_span(rival):
-            return rival
-        surveyed, rules = rival.surveyed, rival.rules
-        basis, pool = least_error(surveyed, rival.pool, rival.basis, rules, self.target, rng)
-        if not self.certify and basis.rank >= rules.limit:
-            return rival.settled(basis=basis, pool=pool)
-        basis, found = repair(surveyed.source, basis, rules, pool)
-        if self.target is None:
-            known = rival.exact_scan()
-            # The measured error is uncertain by the noise that large coefficients magnify.
-            doubt = noise_floor(basis.rank, basis.dtype) * surveyed.longest * found.f_unrestricted
-            if not math.sqrt(found.residual_energy) + doubt < math.sqrt(known.residual_energy):
-                return rival.settled(known, pool=pool)
-        return rival.settled(found, basis=basis, pool=pool)
+        if fixes_the_span(rival):
+            return replace(rival, rules=rival.rules.without_swaps())
+        return lowered(rival, ErrorSearch(rival, self.target, rng))
+
+
+def lowered(rival: Outcome, search: ErrorSearch) -> Outcome:
+    """Return the columns that the search finds, unless the rival's have no larger an error on A."""
+    rival = replace(rival, rules=rival.rules.without_swaps())
+    surveyed, rules = rival.surveyed, rival.rules
+    basis, pool = search.minimise(rival.basis, rules), search.pool
+    if not rival.request.objective.certify and basis.rank >= rules.limit:
+        return rival.settled(basis=basis, pool=pool)
+    basis, found = repair(surveyed.source, basis, rules, pool)
+    if search.is_for_source:
+        known = rival.exact_scan()
+        # The measured error is uncertain by the noise that large coefficients magnify.
+        doubt = noise_floor(basis.rank, basis.dtype) * surveyed.longest * found.f_unrestricted
+        if not math.sqrt(found.residual_energy) + doubt < math.sqrt(known.residual_energy):
+            return rival.settled(known, pool=pool)
+    return rival.settled(found, basis=basis, pool=pool)
 
 
 def check_objective(objective: Any, f: Any, certify: bool = True) -> Objective:
@@ -120,7 +125,7 @@ def no_worse_than_default(
     return min(build(request), default, key=error)
 
 
-def _fixes_the_span(outcome: Outcome) -> bool:
+def fixes_the_span(outcome: Outcome) -> bool:
     """Tell whether any other choice would have the same span."""
     (d, n), rules, rank = outcome.surveyed.source.shape, outcome.rules, outcome.basis.rank
     is_spanned = rank < rules.limit and rules.threshold(rank, outcome.basis.dtype) > rules.tolerance

@@ -73,10 +73,11 @@ class Request:
     k_sketch: int | None = None
     route: Route | None = None  # by default `route_for` decides
     terms: float = 0  # how many rounded terms each entry sums, if the matrix is itself a sketch
+    minds_ties: bool = False  # where the norms tie, seek a small error within the bound
 
     def expected_rank(self, shape: tuple[int, int]) -> int:
         """Return the rank to plan for."""
-        return min(shape) if self.k is None else self.k
+        return min(shape) if self.k is None else min(self.k, *shape)
 
     def limit(self, shape: tuple[int, int], n_forced: int) -> int:
         """Return the largest rank, if only so many of the forced columns count towards it."""
@@ -116,6 +117,9 @@ class Proposal:
     pool: Pool | None = None  # the candidates, if they are fewer than all columns
     shortcut: Measure | None = None  # proves the bound with less work than a full scan
     scanned: Scan | None = None  # of this basis, under these rules
+    least_energy: float = (
+        math.inf
+    )  # of the residual without the bound, where ties made that the aim
 
     def settled(self, scanned: Scan | None = None, **changes: Any) -> "Outcome":
         """Return the outcome that differs from this in the given fields."""
@@ -127,11 +131,15 @@ class Outcome(Proposal):
     """A selection, with what the factorisations and applications build on."""
 
     @property
+    def unpadded(self) -> Indices:
+        """All forced columns, and the rest of the basis."""
+        forced, chosen = self.request.forced, self.basis.indices
+        return np.concatenate([forced, chosen[~np.isin(chosen, forced)]]) if len(forced) else chosen
+
+    @property
     def indices(self) -> Indices:
-        """All forced columns, the rest of the basis, and unused ones if the rank is below k."""
-        request, chosen = self.request, self.basis.indices
-        if len(request.forced):
-            chosen = np.concatenate([request.forced, chosen[~np.isin(chosen, request.forced)]])
+        """Those columns, and unused ones if the rank is below k."""
+        request, chosen = self.request, self.unpadded
         if request.k is None or request.rtol is not None or len(chosen) == request.k:
             return chosen
         taken, n = np.concatenate([chosen, request.excluded]), self.surveyed.source.shape[1]

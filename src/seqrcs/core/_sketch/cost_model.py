@@ -84,6 +84,11 @@ def reduction_pays(d: int, n: int, k: int, is_streamed: bool) -> bool:
     return k >= _least_rank_to_reduce(d, n) or (is_leaner and n <= _LARGEST_FACTOR)
 
 
+def reduction_pays_for_error(d: int, n: int, k: int) -> bool:
+    """Tell whether to seek the least error on the factor, as a pivot then costs far more."""
+    return d >= _TALL * n and 14 * k >= _least_rank_to_reduce(d, n) and n <= _LARGEST_FACTOR
+
+
 def _least_rank_to_reduce(d: int, n: int) -> float:
     is_long = d >= 4 * _TALL * n
     return (n - _FREE_COLUMNS) / (_COLUMNS_PER_PIVOT_OF_LONG if is_long else _COLUMNS_PER_PIVOT)

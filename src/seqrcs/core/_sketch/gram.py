@@ -7,8 +7,10 @@ import numpy as np
 
 from ..._inputs.sources import Blocks, ColumnSource
 from ..._runtime import Array, Block, kernel
-from ..._runtime.blocks import adjoint, is_dense, multiply, ranges, whole_pieces
+from ..._runtime.blas import subtract_product
+from ..._runtime.blocks import abs2, adjoint, is_dense, multiply, ranges, whole_pieces
 from ..._runtime.noise import PIECE
+from ..._runtime.shifted import Shifted, stored_part
 
 _RUN = 64  # terms in one running sum of chunks
 _SPARSE_COST = 40  # of one product of stored entries, over one in BLAS
@@ -45,11 +47,14 @@ def gram(source: ColumnSource, precision: Any = np.float64) -> Array:
     def visit_sparse(blocks: Blocks) -> Array:
         total = np.zeros((d, d), wide)
         for _, block in blocks:
-            width, counts = block.shape[1], np.diff(block.indptr).astype(float)
+            stored = stored_part(block)
+            width, counts = block.shape[1], np.diff(stored.indptr).astype(float)
             if _SPARSE_COST * (counts @ counts) < d * d * width:
                 _add_sparse_gram(
-                    *_compressed(block.tocsr(), wide), *_compressed(block, wide), total
+                    *_compressed(stored.tocsr(), wide), *_compressed(stored, wide), total
                 )
+                if isinstance(block, Shifted):
+                    _add_shift(block.astype(wide), total)
                 continue
             chunks = (block[:, part] for part in ranges(width, whole_pieces(d)))
             with np.errstate(all="ignore"):
@@ -82,6 +87,15 @@ def _summed(terms: Iterable[Array], shape: tuple[int, int], dtype: np.dtype[Any]
     for higher in levels[1:]:
         levels[0] += higher
     return levels[0]
+
+
+@np.errstate(all="ignore")
+def _add_shift(block: Shifted, total: Array) -> None:
+    """Turn the Gram matrix of a block's sparse part into that of the block."""
+    right = block.right.conj()
+    sums = multiply(right[None], block.sparse.T)[0] - abs2(right).sum() / 2 * block.left
+    sides = np.column_stack([sums, block.left])
+    subtract_product(total, sides, adjoint(sides[:, ::-1]).copy())
 
 
 def _compressed(matrix: Block, dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:

@@ -11,6 +11,7 @@ import scipy.sparse
 from ..._runtime import Array, Block, Indices
 from ..._runtime.blocks import flatten, is_dense, multiply, ranges, real_dtype, squared_norms
 from ..._runtime.noise import PIECE
+from ..._runtime.shifted import Shifted, stored_part
 from . import kernels
 
 _GOLDEN = 0x9E3779B97F4A7C15
@@ -128,9 +129,11 @@ class SparseOperator(Operator):
             values[np.isin(np.repeat(np.arange(width), np.diff(starts)), skipped)] = 0
         if not is_dense(block):
             omega = scipy.sparse.csc_array((values, buckets, starts), shape=(self.size, width))
-            product = (omega @ block.T).tocoo()
+            product = (omega @ stored_part(block).T).tocoo()
             with np.errstate(all="ignore"):  # the norms report non-finite input
                 sketch.buffer("columns")[product.row, product.col] += product.data
+                if isinstance(block, Shifted):
+                    sketch.buffer("columns")[:] -= np.outer(omega @ block.right, block.left)
             return squared_norms(block)
         norms = _zero_norms(block)
         a, ld, by_row = flatten(block)

@@ -11,7 +11,10 @@ from ..._inputs.sources import Blocks, ColumnSource, DerivedSource
 from ..._runtime import NO_INDICES, Array, Block, Indices, require_memory
 from ..._runtime.blocks import chunk_width, is_dense, ranges, within
 from ..._runtime.narrow import column_norms
+from ..._runtime.shifted import stored_part
 from .operators import Accumulator, Operator
+
+_TIE = 5e-3  # squared norms that differ by this share tie, as after rounding to a few decimals
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,8 @@ class Survey:
     longest: float  # the largest norm of an allowed column
     leaders: Indices  # the longest allowed columns
     cap: float  # no other column, allowed or not, is longer than this
+    shortest: float  # the least norm of an allowed column
+    n_tied: int  # how many allowed columns are not negligible, if they are all equally long; or 0
 
 
 def survey(
@@ -51,7 +56,10 @@ def survey(
             found = source.fold(label, reader.visit, reader.merge)
     indices, leading, cap = found.leaders
     longest = math.sqrt(leading.max(initial=0))
-    return Survey(source, exponent, found.sketch, found.energy, longest, indices, math.sqrt(cap))
+    figures = longest, indices, math.sqrt(cap), math.sqrt(found.spread.least)
+    return Survey(
+        source, exponent, found.sketch, found.energy, *figures, found.spread.n_tied(longest)
+    )
 
 
 def is_safe_scale(energy: float, dtype: Any) -> bool:
@@ -73,7 +81,7 @@ def normalised(source: ColumnSource) -> tuple[ColumnSource, int]:
 def _largest_entry(start: int, block: Block) -> tuple[float, tuple[str, int, int] | None]:
     largest = 0.0
     for part in ranges(block.shape[1], 16 * chunk_width(block.shape[0])):
-        chunk = block[:, part] if is_dense(block) else block[:, part].tocoo()
+        chunk = block[:, part] if is_dense(block) else stored_part(block)[:, part].tocoo()
         values = chunk.T if is_dense(block) else chunk.data
         finite = np.isfinite(values)
         if not finite.all():
@@ -109,10 +117,34 @@ class Leaders(NamedTuple):
         return Leaders(indices[keep], norms[keep], max(cap, float(cut)))
 
 
+class _Spread(NamedTuple):
+    """The least of the allowed columns' squared norms, their sum, and the sum of their squares."""
+
+    least: float = math.inf
+    total: float = 0.0
+    squares: float = 0.0
+
+    @classmethod
+    def of(cls, norms: Array, skipped: Indices) -> "_Spread":
+        own = (np.delete(norms, skipped) if len(skipped) else norms).astype(np.float64, copy=False)
+        with np.errstate(all="ignore"):
+            return cls(float(own.min(initial=math.inf)), float(own.sum()), float(own @ own))
+
+    def joined(self, other: "_Spread") -> "_Spread":
+        least = min(self.least, other.least)
+        return _Spread(least, self.total + other.total, self.squares + other.squares)
+
+    def n_tied(self, longest: float) -> int:
+        """Weigh each norm by itself, so that zero columns do not count."""
+        is_tied = self.squares > (1 - _TIE) * longest**2 * self.total
+        return round(self.total / self.squares * self.total) if is_tied else 0
+
+
 class _Partial(NamedTuple):
     sketch: Array | None
     energy: float
     leaders: Leaders
+    spread: _Spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,29 +160,34 @@ class FirstRead:
     def visit(self, blocks: Blocks) -> _Partial:
         """Summarise a run of blocks."""
         operator, energy, leaders = self.operator, 0.0, Leaders(NO_INDICES, np.empty(0), 0.0)
+        spread = _Spread()
         sketch = Accumulator(self.rows, operator.size if operator else 0, self.dtype)
         for start, block in blocks:
             skipped = within(self.excluded, start, block.shape[1])
             norms = operator.add(sketch, start, block, skipped) if operator else column_norms(block)
             with np.errstate(over="ignore"):
                 energy += float(norms.sum(dtype=np.float64))
+            spread = spread.joined(_Spread.of(norms, skipped))
             leaders = self._with_block(leaders, start, norms, skipped)
         with np.errstate(all="ignore"):
-            return _Partial(sketch.total() if operator else None, energy, leaders)
+            return _Partial(sketch.total() if operator else None, energy, leaders, spread)
 
     def of(self, norms: Array) -> _Partial:
         """Summarise the squared norms of all columns."""
         leaders = Leaders(NO_INDICES, np.empty(0), 0.0)
         with np.errstate(over="ignore"):
             energy = float(norms.sum(dtype=np.float64))
-        return _Partial(None, energy, self._with_block(leaders, 0, norms.copy(), self.excluded))
+        leaders = self._with_block(leaders, 0, norms.copy(), self.excluded)
+        return _Partial(None, energy, leaders, _Spread.of(norms, self.excluded))
 
     def merge(self, left: _Partial, right: _Partial) -> _Partial:
         """Combine the summaries of adjacent runs."""
         with np.errstate(all="ignore"):
             sketch = None if left.sketch is None else left.sketch + right.sketch
         leaders = left.leaders.joined(right.leaders, self.n_leaders)
-        return _Partial(sketch, left.energy + right.energy, leaders)
+        return _Partial(
+            sketch, left.energy + right.energy, leaders, left.spread.joined(right.spread)
+        )
 
     def _with_block(self, leaders: Leaders, start: int, norms: Array, skipped: Indices) -> Leaders:
         cap = float(norms[skipped].max(initial=0))

@@ -1,0 +1,132 @@
+"""`error_curve`: the numbers for choosing k."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._inputs.arrays import as_source
+from .._inputs.labels import chosen_on, matrix_axis
+from .._inputs.point_arguments import check_indices
+from .._inputs.sources import ColumnSource, DenseSource
+from .._runtime import Array, Indices, Matrix, one_threaded_level, read_only
+from .._runtime.blocks import adjoint, squared_norms
+from ._certify.basis import Basis, independent_basis
+from ._certify.qr import householder_qr
+from ._certify.scores import squared_residuals
+from ._sketch.moments import standardised
+from ._sketch.row_sketch import project_into
+from ._sketch.row_space import row_factor
+from ._sketch.survey import survey
+
+_LARGEST_SVD = 2048  # with more rows and more columns, iterating on a subspace is far cheaper
+_MOST_ITERATIONS = 40
+_CONVERGED = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorCurve:
+    """Relative Frobenius errors for j = 0, 1, ..., k columns.
+
+    Attributes
+    ----------
+    errors : (k + 1,) ndarray
+        ``|A - C C^+ A|_F / |A|_F``, where C holds the first j columns of the selection.
+    best : (k + 1,) ndarray
+        The same for the truncated SVD, which no approximation of rank j can beat.
+    """
+
+    errors: Array
+    best: Array
+
+
+@one_threaded_level()
+def error_curve(
+    A: Matrix, selection: Any, *, center: bool = False, scale: bool = False
+) -> ErrorCurve:
+    """Measure the error of every leading part of a selection, beside the least that is possible.
+
+    If both sides of A exceed 2,048, `best` comes from an iteration, and may be slightly too high.
+
+    Parameters
+    ----------
+    A, center, scale
+        As in `select_columns`. Pass the `center` and `scale` that made the selection.
+    selection : Selection, indices or labels
+
+    Examples
+    --------
+    >>> error_curve([[3, 0], [0, 4]], [0, 1]).errors.round(2).tolist()
+    [1.0, 0.8, 0.0]
+    """
+    source, axis = as_source(A), matrix_axis(A, 1)
+    if selection is None:
+        raise TypeError("selection=None names no columns; pass a result of select_columns")
+    chosen = check_indices("selection", chosen_on(selection, axis), source.shape[1], axis)
+    source = standardised(source, center, scale)
+    is_large = min(source.shape) > max(_LARGEST_SVD, 4 * len(chosen))
+    if is_large:
+        source = survey(source).source
+        columns = source.take(chosen)
+    else:
+        factor, columns, _ = condensed(source, chosen)
+        source = DenseSource(factor)
+    basis = independent_basis(np.arange(len(chosen)), columns)
+    counts = np.arange(len(chosen) + 1)
+    errors = _tails(squared_norms(_rows(source, basis.Q).T), _left_over(source, basis.Q))
+    if is_large:
+        best = _iterated(source, basis.Q, len(chosen))
+    else:
+        best = _tails(scipy.linalg.svdvals(factor).astype(float) ** 2, 0)
+    errors = errors[basis.indices.searchsorted(counts)]
+    best = np.minimum(best[np.minimum(counts, len(best) - 1)], errors)  # they may cross by rounding
+    return ErrorCurve(read_only(errors), read_only(best))
+
+
+def condensed(source: ColumnSource, chosen: Indices) -> tuple[Array, Array, int]:
+    """Return a small F and columns C with the geometry of ``2**exponent A``, and that exponent.
+
+    F has A's singular values, and C leaves of F what the chosen columns leave of A.
+    """
+    if source.has_rows and source.shape[0] > source.shape[1]:
+        found = row_factor(source.transposed())
+        return found.factor.T, found.factor[chosen].T, found.exponent
+    found = row_factor(source)
+    return found.factor, found.source.take(chosen), found.exponent
+
+
+def _rows(source: ColumnSource, Q: Array) -> Array:
+    rows = np.empty((Q.shape[1], source.shape[1]), source.dtype)
+    if rows.size:
+        project_into(source, "coordinates", adjoint(Q), rows)
+    return rows
+
+
+def _left_over(source: ColumnSource, Q: Array) -> float:
+    if not min(source.shape):
+        return 0.0
+    return float(squared_residuals(source, Basis(np.full(Q.shape[1], -1), Q)).sum(dtype=float))
+
+
+def _tails(squares: Array, rest: float) -> Array:
+    """Sum from the end, as subtracting from the total would cancel."""
+    tails = np.cumsum(np.append(squares, rest)[::-1], dtype=float)[::-1]
+    return np.sqrt(tails / (tails[0] or 1))
+
+
+def _iterated(source: ColumnSource, start: Array, k: int) -> Array:
+    """Return the errors of the leading singular vectors in a subspace that is iterated."""
+    extra = np.random.default_rng(0).standard_normal((len(start), 2 * k + 10 - start.shape[1]))
+    Q, best = (
+        householder_qr(np.hstack([start, extra], dtype=source.dtype))[0],
+        np.full(k + 1, np.inf),
+    )
+    for _ in range(_MOST_ITERATIONS):
+        V, R = householder_qr(adjoint(_rows(source, Q)))
+        squares = scipy.linalg.svdvals(R).astype(float) ** 2
+        before, best = best, _tails(squares, _left_over(source, Q))[: k + 1]
+        if (before <= (1 + _CONVERGED) * best + np.finfo(source.dtype).eps).all():
+            break
+        Q = householder_qr(source.times(V))[0]
+    return best

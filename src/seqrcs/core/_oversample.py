@@ -1,0 +1,70 @@
+"""Turn a selection that spans A into one of k columns, for `oversample`."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._inputs.sources import DenseSource
+from .._runtime import Indices
+from ._certify.scan import scan
+from ._driver import choose
+from ._routes.direct import Direct
+from ._search.design import largest_determinant
+from ._search.objectives import Volume
+from ._search.repair import basis_of
+from ._search.request import Outcome, Request
+
+_TIGHT = 1.01
+_EXACT_ENTRIES = 2**21
+
+
+def starting_request(request: Request, shape: tuple[int, int]) -> Request:
+    """Adapt a request that is sure to span A, and so only finds the start of the search."""
+    if request.limit(shape, 0) < shape[0]:
+        return request
+    # Exchanges end higher from greedy pivots than from a sketch's, which matters near the rank.
+    is_cheap = request.embedding is None and math.prod(shape) <= _EXACT_ENTRIES
+    unproved = Volume(request.objective.f, certify=False)
+    return replace(request, objective=unproved, route=Direct() if is_cheap else None)
+
+
+def spans_the_rest(outcome: Outcome) -> bool:
+    """Tell whether the basis leaves nothing of the allowed columns but noise, or the tolerance."""
+    (d, n), rules, basis = outcome.surveyed.source.shape, outcome.rules, outcome.basis
+    if basis.rank < rules.limit or basis.rank == d or outcome.request.k == n - len(rules.excluded):
+        return True
+    room = replace(rules, limit=rules.limit + 1, bound=None)
+    threshold = room.threshold(basis.rank, basis.dtype)
+    if outcome.exact_scan().largest_residual > max(
+        threshold, room.ceiling(basis.rank, basis.dtype)
+    ):
+        return False
+    return bool(scan(outcome.surveyed.source, basis, room).largest_signal <= threshold)
+
+
+def oversampled(
+    outcome: Outcome, certify: bool, rng: np.random.Generator
+) -> tuple[Outcome, Indices, float]:
+    """Return the strongest basis within the k columns, the columns, and their efficiency."""
+    request, source, rules = outcome.request, outcome.surveyed.source, outcome.rules
+    assert request.k is not None
+    if not outcome.basis.rank:  # every selection has the same, empty determinant
+        return outcome, replace(outcome, request=replace(request, rtol=None)).indices, 1.0
+    forced = np.arange(len(request.forced))
+    design = largest_determinant(outcome)
+    within = Request(Volume(_TIGHT), request.k, forced=forced, route=Direct())
+    inner = choose(DenseSource(design.coordinates), within, rng)
+    positions = inner.basis.indices
+    if len(design.coordinates) == source.shape[0]:
+        basis = inner.basis.renumbered(design.indices[positions])
+    else:
+        basis = basis_of(source, design.indices[positions])
+    rules = replace(rules, n_forced=inner.rules.n_forced, bound=None)
+    found = scan(source, basis, rules) if certify else None
+    request = replace(request, objective=replace(request.objective, certify=certify))
+    return (
+        outcome.settled(found, request=request, basis=basis, rules=rules),
+        design.indices[inner.indices],
+        design.efficiency,
+    )

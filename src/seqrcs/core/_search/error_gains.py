@@ -1,0 +1,183 @@
+"""Add and exchange candidates by how much they lower the Frobenius error of a target.
+
+Adding column c lowers the squared error by ``|F^H c|^2 / |c|^2``, with c and the target F both
+deflated.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..._runtime import Array, Block
+from ..._runtime.blocks import (
+    abs2,
+    adjoint,
+    chunk_width,
+    gather,
+    multiply,
+    project_out,
+    ranges,
+    squared_norms,
+)
+from ..._runtime.noise import eps
+from .._certify.basis import Basis
+from .._certify.rules import Rules
+
+_MOST_MISSES = 8  # candidates that fall short of their promise, before the figures are distrusted
+
+
+class _Removed(NamedTuple):
+    """A column that has left, as `_measure` finds it, and the figures from before it did."""
+
+    candidate: int
+    q: Array
+    length: float
+    weights: Array
+    figures: tuple[Array, Array, float]
+    age: int
+
+
+class Exchanges:
+    """Keeps each candidate's numerator and denominator up to date for one product a step.
+
+    Those updates cancel, so they only rank the candidates. A gain is measured before it is taken.
+    """
+
+    def __init__(self, candidates: Block, target: Block, start: Basis, rules: Rules) -> None:
+        self._candidates, self._target, self._rules = candidates, target, rules
+        self._Q, self._R = np.array(start.Q, order="F"), np.array(start.R, order="F")
+        self.chosen: list[int] = start.indices.tolist()
+        self._eps = eps(candidates.dtype)
+        self._numerators, self._lengths = np.empty((2, candidates.shape[1]))
+        self._peak = 0.0  # the largest numerator, which sets the size of their errors
+        self._age = 0  # updates since the figures were computed afresh
+        self._recompute()
+
+    def basis(self) -> Basis:
+        """Factor the chosen columns afresh."""
+        chosen = np.array(self.chosen, dtype=np.intp)
+        return Basis(chosen, gather(self._candidates, chosen))
+
+    def fill(self) -> None:
+        """Add the best candidates up to the limit, or until all the rest are within tolerance."""
+        while len(self.chosen) < self._rules.limit and self._add_best(to_beat=-np.inf):
+            pass
+
+    def exchange(self, position: int) -> None:
+        """Replace a chosen column if another gains more. Either moves to the end."""
+        removed = self._take_out(position)
+        if self._add_best(to_beat=(1 + self._eps**0.5) * float(abs2(removed.weights).sum())):
+            self._correct(removed.candidate, *self._measure(removed.candidate)[1:])
+        else:
+            self._put_back(removed)
+
+    def _take_out(self, position: int) -> _Removed:
+        Q, R = scipy.linalg.qr_delete(self._Q, self._R, position, which="col", check_finite=False)
+        index = self.chosen.pop(position)
+        self._Q, self._R = Q[:, : len(self.chosen)], R[: len(self.chosen)]
+        figures = self._numerators.copy(), self._lengths.copy(), self._peak
+        removed = _Removed(index, *self._measure(index), figures, self._age)
+        self._update(removed.q, removed.weights, +1)
+        self._lengths[index] = 0
+        return removed
+
+    def _put_back(self, removed: _Removed) -> None:
+        self._append(removed.candidate, removed.q, removed.length)
+        if self._age == removed.age + 1:  # the span is as it was
+            self._numerators, self._lengths, self._peak = removed.figures
+            self._age = removed.age
+        else:
+            self._update(removed.q, removed.weights, -1)
+
+    def _usable(self, is_distrusted: bool = False) -> Array:
+        """Mark the candidates that may join, and renew figures that lack half their digits."""
+        while True:
+            usable = self._lengths > self._floor
+            usable[self.chosen] = False
+            faded = self._numerators.max(initial=0, where=usable) < self._eps**0.5 * self._peak
+            if not (self._age and (faded or is_distrusted)):
+                return usable
+            self._recompute()
+
+    @property
+    def _floor(self) -> float:
+        return float(self._rules.threshold(len(self.chosen), self._Q.dtype)) ** 2
+
+    def _add_best(self, to_beat: float) -> bool:
+        """Add the candidate with the largest gain, if that exceeds `to_beat`."""
+        misses = 0
+        while True:
+            if to_beat >= 0 and not (self._lengths > self._floor).any():  # nothing to offer
+                return False
+            usable = self._usable(is_distrusted=misses > _MOST_MISSES)
+            # Short residuals magnify the numerators' rounding errors, so they must win by more
+            # than that. This also keeps the selection well conditioned where all gains tie.
+            doubt = 32 * self._eps * self._peak
+            certain = np.where(usable, self._numerators - doubt, -np.inf)
+            gains = certain / np.where(usable, self._lengths, 1)
+            best = int(gains.argmax())
+            if not gains[best] > to_beat:
+                return False
+            # Duplicates tie within their errors, and the first of them is taken.
+            is_tied = gains >= gains[best] - doubt / self._lengths[best]
+            best = int((is_tied & (gains > to_beat)).argmax())
+            q, length, weights = self._measure(best)
+            gain = float(abs2(weights).sum())
+            if length**2 > self._floor and gain > to_beat and gain >= 0.9 * gains[best]:
+                self._append(best, q, length)
+                self._update(q, weights, -1)
+                return True
+            self._correct(best, length, weights)
+            misses += 1
+
+    def _measure(self, candidate: int) -> tuple[Array, float, Array]:
+        """Return the direction and length of a residual, and the target's coordinates along it."""
+        residual = project_out(gather(self._candidates, np.array([candidate])), self._Q)
+        length = float(np.sqrt(squared_norms(residual)[0]))
+        q = residual[:, 0] / (length or 1)
+        return q, length, multiply(q.conj()[None], self._target)[0]
+
+    def _correct(self, candidate: int, length: float, weights: Array) -> None:
+        self._lengths[candidate] = length**2
+        self._numerators[candidate] = float(abs2(weights).sum()) * length**2
+
+    def _recompute(self) -> None:
+        d, count = self._candidates.shape
+        for part in ranges(count, chunk_width(d)):
+            columns = gather(self._candidates, np.arange(part.start, part.stop))
+            residuals = project_out(columns, self._Q)
+            self._lengths[part] = lengths = squared_norms(residuals)
+            # Normalised first: the numerator has the fourth power of the data's scale.
+            residuals /= np.sqrt(np.maximum(lengths, self._floor))
+            gains = squared_norms(multiply(adjoint(residuals), self._target).T)
+            self._numerators[part] = gains * self._lengths[part]
+        self._lengths[self.chosen] = 0
+        self._peak = float(self._numerators.max(initial=0))
+        self._age = 0
+
+    def _append(self, candidate: int, q: Array, length: float) -> None:
+        k, column = len(self.chosen), gather(self._candidates, np.array([candidate]))
+        R = np.zeros((k + 1, k + 1), self._R.dtype, order="F")
+        R[:k, :k], R[:k, k:], R[k, k] = self._R, multiply(adjoint(self._Q), column), length
+        self._Q, self._R = np.concatenate([self._Q.T, q[None]]).T, R
+        self.chosen.append(candidate)
+
+    def _update(self, q: Array, weights: Array, sign: int) -> None:
+        """Move the direction q into (-1) or out of (+1) the span."""
+        gain, pull = float(abs2(weights).sum()), np.zeros_like(q)
+        if gain:
+            pull = project_out(self._target @ (weights.conj() / gain**0.5)[:, None], self._Q)[:, 0]
+            pull -= q * (q.conj() @ pull)
+        # Two matrix-vector products: for one with two rows, BLAS would first copy the candidates.
+        wide = np.result_type(q, np.float64)
+        along, across = (
+            multiply(v.conj()[None], self._candidates)[0].astype(wide, copy=False)
+            for v in (q, pull)
+        )
+        self._lengths += sign * abs2(along)
+        self._numerators += sign * (
+            2 * gain**0.5 * (along.conj() * across).real + gain * abs2(along)
+        )
+        self._peak = max(self._peak, float(self._numerators.max()))
+        self._age += 1

@@ -1,0 +1,112 @@
+"""Select among columns whose norms tie, as they do in standardised data.
+
+Rounding would decide the first pivot, and with it all the others. The largest volume is then made
+of the noisiest columns, too. So ties are broken by position, and the error is lowered within f.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._inputs.sources import ColumnSource
+from .._inputs.sources.standardised import Standardisation, StandardisedSource
+from .._runtime import warn
+from .._runtime.blocks import real_dtype
+from ._certify.scan import scan
+from ._search.least_error import ErrorSearch
+from ._search.objectives import Volume, fixes_the_span, lowered
+from ._search.repair import Pool, basis_of, is_strong, repair
+from ._search.request import Outcome, Proposal, Request
+
+_NUDGE = 1e-2  # far above single precision's rounding, and too little to matter beside f
+_NEAR = 1.03
+_PENALTIES = (0.3, 0.03, 0.1, 1)  # each leads the search to another local minimum
+_MOST_SCANS = 6
+
+
+def has_ties(proposal: Proposal) -> bool:
+    """Tell whether the request cares, and no fewer columns tie than it has places for."""
+    return proposal.request.minds_ties and proposal.surveyed.n_tied >= max(proposal.basis.rank, 2)
+
+
+def finish_tied(
+    proposal: Proposal,
+    choose: Callable[[ColumnSource, Request], Outcome],
+    rng: np.random.Generator,
+) -> Outcome:
+    """Return the columns of least error, within f unless the objective is the error alone."""
+    by_volume = _by_nudged_volume(proposal, choose, rng)
+    if fixes_the_span(by_volume):
+        return by_volume
+    search = ErrorSearch(by_volume, None, rng)
+    free = lowered(by_volume, search)
+    least = free.exact_scan()
+    if is_strong(free.basis, least, by_volume.rules):
+        return replace(free, rules=by_volume.rules, scanned=least)
+    strong = by_volume
+    for penalty in _PENALTIES:
+        strong = min(_within_bound(free, by_volume, search, penalty), strong, key=_error)
+        if _error(strong) <= _NEAR**2 * least.residual_energy:
+            break
+    if proposal.request.objective.seeks_error:
+        return min(free, strong, key=_error)
+    return replace(strong, least_energy=least.residual_energy)
+
+
+def warn_of_ties(outcome: Outcome) -> None:
+    """Report an error that the bound on the scores has kept well above the least one found."""
+    if outcome.scanned and outcome.scanned.residual_energy > _NEAR**2 * outcome.least_energy > 0:
+        excess = math.sqrt(outcome.scanned.residual_energy / outcome.least_energy) - 1
+        warn(
+            f"the columns' norms tie, and the best selection found within f="
+            f"{outcome.request.objective.f} leaves {excess:.1%} more error than objective='error'; "
+            "pass that or a larger f if the error matters more than the bound",
+            UserWarning,
+        )
+
+
+def _error(outcome: Outcome) -> float:
+    return outcome.exact_scan().residual_energy
+
+
+def _by_nudged_volume(
+    proposal: Proposal,
+    choose: Callable[[ColumnSource, Request], Outcome],
+    rng: np.random.Generator,
+) -> Outcome:
+    """Select on columns whose lengths are changed a little, and so no longer tie."""
+    request, source = proposal.request, proposal.surveyed.source
+    f = request.objective.f
+    # Earlier columns are favoured, in steps that hardly shrink as more columns follow.
+    places = np.cumsum(np.isin(np.arange(source.shape[1]), request.excluded, invert=True))
+    nudge, logarithms = min(_NUDGE, (f - 1) / 4), np.log1p(places)
+    weights = (1 + nudge * (1 - logarithms / logarithms[-1])).astype(real_dtype(source.dtype))
+    nudged = choose(
+        StandardisedSource(source, Standardisation(weights)),
+        replace(
+            request,
+            objective=Volume(f / (1 + nudge)),
+            rtol=request.rtol and request.rtol / (1 + nudge * (request.rtol < 1)),
+            minds_ties=False,
+        ),
+    )
+    rules = replace(proposal.rules, n_forced=nudged.rules.n_forced, limit=nudged.rules.limit)
+    pool = nudged.pool and Pool(nudged.pool.indices, source.take(nudged.pool.indices))
+    basis = basis_of(source, nudged.basis.indices)
+    return Volume(f).finish(Proposal(request, proposal.surveyed, basis, rules, pool), rng)
+
+
+def _within_bound(
+    free: Outcome, by_volume: Outcome, search: ErrorSearch, penalty: float
+) -> Outcome:
+    """Give up as little of the error as possible for the bound on the scores."""
+    source, rules, basis = free.surveyed.source, by_volume.rules, free.basis
+    for _ in range(_MOST_SCANS):
+        basis = search.within_bound(basis, rules, penalty)
+        found = scan(source, basis, rules)
+        if is_strong(basis, found, rules) or not search.admit(found.shortlist.indices):
+            break
+    basis, found = repair(source, basis, rules, found=found)
+    return by_volume.settled(found, basis=basis, pool=free.pool)
