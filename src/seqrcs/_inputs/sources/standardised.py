@@ -48,8 +48,8 @@ class Standardisation:
         ones = np.ones(block.shape[by_row], block.dtype)
         if self.is_filled is not None and self.is_filled.any():
             for term in (self.means, self.remainders):
-                sides = [scipy.sparse.csc_array(x[None]) for x in (ones, term * self.is_filled)]
-                block = block - (sides[by_row].T @ sides[not by_row]).tocsc()
+                rows = [scipy.sparse.csc_array(x[None]) for x in (ones, term * self.is_filled)]
+                block = block - (rows[by_row].T @ rows[not by_row]).tocsc()
             block.sort_indices()
         values = block.data * self.weights[block.indices if by_row else column_owners(block)]
         block = scipy.sparse.csc_array((values, block.indices, block.indptr), shape=block.shape)
