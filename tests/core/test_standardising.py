@@ -77,7 +77,7 @@ def test_certificates_refer_to_the_standardised_matrix(case, flags, data, seed):
         assert found.rank == 0
         return
     true_f, error = best_swap_by_distances(Z, chosen), projection_error(Z, chosen)
-    tolerance = 2 * score_tolerance(low, chosen) * max(true_f, 1)
+    tolerance = (score_tolerance(low, chosen) + rounding(low)) * max(true_f, 1)  # and the scales
     assert true_f - tolerance <= found.certificate.f <= 2
     slack = 2 * rounding(low) + eps(low) ** 0.5 * error
     assert found.certificate.residual >= error - slack
@@ -248,3 +248,9 @@ def test_the_error_curve_ends_at_the_certificate():
         assert curve.errors[[0, -1]] == pytest.approx([1, found.certificate.residual])
     assert error_curve(np.zeros((3, 4)), [1]).errors.tolist() == [0, 0]
     assert error_curve(np.empty((0, 4)), []).best.tolist() == [0]
+
+
+def test_a_tolerance_takes_no_more_tied_columns_than_pivoted_qr():
+    Z = standardise(graded(40, 900, 1e-6))
+    pivots = np.abs(scipy.linalg.qr(Z, mode="r", pivoting=True)[0].diagonal())
+    assert select_columns(Z, rtol=1e-2, rng=0).rank <= (pivots > 1e-2).sum() + 1

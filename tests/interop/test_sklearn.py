@@ -1,8 +1,11 @@
+import anndata
 import numpy as np
 import pandas as pd
 import polars
 import pytest
 import xarray as xr
+from sklearn.datasets import load_digits
+from sklearn.preprocessing import StandardScaler
 
 from oracles import random
 from seqrcs.interop import sklearn as adapter
@@ -52,3 +55,32 @@ def test_a_labelled_mask_follows_the_feature_names_of_any_frame():
     mask = pd.Series({"c": False, "b": False, "a": True})
     selector = ColumnSelector(1, exclude=mask).fit(polars.DataFrame(X, schema=list("abc")))
     assert selector.get_feature_names_out().tolist() == ["b"]
+
+
+@pytest.mark.parametrize(("share", "count"), [(0.5, 50), (0.29, 29), (1.0, 100), (0.001, 1)])
+def test_a_float_is_a_share_of_the_features(share, count):
+    assert ColumnSelector(share).fit(random((120, 100))).get_support().sum() == count
+
+
+def test_more_features_than_samples_need_oversample():
+    wide = random((5, 40))
+    with pytest.raises(ValueError, match=r"asks for 20 features.* oversample=True"):
+        ColumnSelector(0.5).fit(wide)
+    selector = ColumnSelector(0.5, oversample=True, center=True).fit(wide)
+    assert (selector.transform(wide).shape, selector.rank_) == ((5, 20), 4)
+    assert 0.8 < selector.efficiency_ <= 1
+
+
+def test_standardising_inside_equals_a_scaler_before():
+    digits = load_digits().data
+    inside = ColumnSelector(5, center=True, scale=True, random_state=0).fit(digits)
+    after = ColumnSelector(5, random_state=0).fit(StandardScaler().fit_transform(digits))
+    assert inside.indices_.tolist() == after.indices_.tolist()
+    assert np.array_equal(inside.transform(digits), digits[:, np.sort(inside.indices_)])
+
+
+def test_anndata_keeps_its_names():
+    data = anndata.AnnData(pd.DataFrame(np.diag([3.0, 2, 1]), list("xyz"), list("abc")))
+    selector = ColumnSelector(1, exclude=["a"]).fit(data)
+    assert selector.get_feature_names_out().tolist() == ["b"]
+    assert selector.transform(data).tolist() == [[0], [2], [0]]

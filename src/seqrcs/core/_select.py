@@ -107,13 +107,14 @@ def select_columns(
     source, axis = as_source(A, progress=progress), matrix_axis(A, 1)
     oversample = check_flag("oversample", oversample)
     k, rtol = _check_size(k, rtol, source.shape, oversample)
+    is_algorithm_1 = embedding is not None and not certify  # the paper's, with nothing added
     request = Request(
         check_objective(objective, f, certify),
         k,
         rtol,
         *check_constraints(include, exclude, k, source.shape[1], axis),
         embedding=check_embedding(embedding),
-        minds_ties=embedding is None or certify,  # the paper's algorithm stays as it is
+        norms_tie=False if is_algorithm_1 else check_flag("scale", scale) or None,
     )
     if oversample:
         request = starting_request(request, source.shape)

@@ -7,6 +7,7 @@ of the noisiest columns, too. So ties are broken by position, and the error is l
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,10 +16,14 @@ from .._inputs.sources.standardised import Standardisation, StandardisedSource
 from .._runtime import warn
 from .._runtime.blocks import real_dtype
 from ._certify.scan import scan
+from ._routes.direct import loaded_if_needed
 from ._search.least_error import ErrorSearch
 from ._search.objectives import Volume, fixes_the_span, lowered
 from ._search.repair import Pool, basis_of, is_strong, repair
 from ._search.request import Outcome, Proposal, Request
+from ._sketch.survey import Survey, survey
+
+Choose: TypeAlias = Callable[[ColumnSource, Request], Outcome]
 
 _NUDGE = 1e-2  # far above single precision's rounding, and too little to matter beside f
 _NEAR = 1.03
@@ -26,21 +31,22 @@ _PENALTIES = (0.3, 0.03, 0.1, 1)  # each leads the search to another local minim
 _MOST_SCANS = 6
 
 
-def has_ties(proposal: Proposal) -> bool:
-    """Tell whether the request cares, and no fewer columns tie than it has places for."""
-    return proposal.request.minds_ties and proposal.surveyed.n_tied >= max(proposal.basis.rank, 2)
-
-
-def finish_tied(
-    proposal: Proposal,
-    choose: Callable[[ColumnSource, Request], Outcome],
-    rng: np.random.Generator,
+def choose_among_tied(
+    source: ColumnSource, request: Request, choose: Choose, rng: np.random.Generator
 ) -> Outcome:
     """Return the columns of least error, within f unless the objective is the error alone."""
-    by_volume = _by_nudged_volume(proposal, choose, rng)
-    if fixes_the_span(by_volume):
+    surveyed = survey(loaded_if_needed(source, request), excluded=request.excluded)
+    by_volume = Volume(request.objective.f).finish(_nudged(surveyed, request, choose), rng)
+    # A tolerance bounds every residual already, and the volume meets it with the fewest columns.
+    meets_tolerance = by_volume.basis.rank < by_volume.rules.limit
+    if fixes_the_span(by_volume) or (meets_tolerance and not request.objective.seeks_error):
         return by_volume
     search = ErrorSearch(by_volume, None, rng)
+    found = lowered(by_volume, search) if meets_tolerance else _least_error(by_volume, search)
+    return replace(found, basis=search.by_usefulness(found.basis, found.rules))
+
+
+def _least_error(by_volume: Outcome, search: ErrorSearch) -> Outcome:
     free = lowered(by_volume, search)
     least = free.exact_scan()
     if is_strong(free.basis, least, by_volume.rules):
@@ -50,7 +56,7 @@ def finish_tied(
         strong = min(_within_bound(free, by_volume, search, penalty), strong, key=_error)
         if _error(strong) <= _NEAR**2 * least.residual_energy:
             break
-    if proposal.request.objective.seeks_error:
+    if free.request.objective.seeks_error:
         return min(free, strong, key=_error)
     return replace(strong, least_energy=least.residual_energy)
 
@@ -71,31 +77,27 @@ def _error(outcome: Outcome) -> float:
     return outcome.exact_scan().residual_energy
 
 
-def _by_nudged_volume(
-    proposal: Proposal,
-    choose: Callable[[ColumnSource, Request], Outcome],
-    rng: np.random.Generator,
-) -> Outcome:
+def _nudged(surveyed: Survey, request: Request, choose: Choose) -> Proposal:
     """Select on columns whose lengths are changed a little, and so no longer tie."""
-    request, source = proposal.request, proposal.surveyed.source
-    f = request.objective.f
+    source, f = surveyed.source, request.objective.f
     # Earlier columns are favoured, in steps that hardly shrink as more columns follow.
     places = np.cumsum(np.isin(np.arange(source.shape[1]), request.excluded, invert=True))
     nudge, logarithms = min(_NUDGE, (f - 1) / 4), np.log1p(places)
-    weights = (1 + nudge * (1 - logarithms / logarithms[-1])).astype(real_dtype(source.dtype))
+    weights = 1 + nudge * (1 - logarithms / logarithms.max(initial=1))
     nudged = choose(
-        StandardisedSource(source, Standardisation(weights)),
+        StandardisedSource(source, Standardisation(weights.astype(real_dtype(source.dtype)))),
         replace(
             request,
             objective=Volume(f / (1 + nudge)),
             rtol=request.rtol and request.rtol / (1 + nudge * (request.rtol < 1)),
-            minds_ties=False,
+            norms_tie=False,
         ),
     )
-    rules = replace(proposal.rules, n_forced=nudged.rules.n_forced, limit=nudged.rules.limit)
+    rules = replace(
+        request.start(surveyed)[1], n_forced=nudged.rules.n_forced, limit=nudged.rules.limit
+    )
     pool = nudged.pool and Pool(nudged.pool.indices, source.take(nudged.pool.indices))
-    basis = basis_of(source, nudged.basis.indices)
-    return Volume(f).finish(Proposal(request, proposal.surveyed, basis, rules, pool), rng)
+    return Proposal(request, surveyed, basis_of(source, nudged.basis.indices), rules, pool)
 
 
 def _within_bound(

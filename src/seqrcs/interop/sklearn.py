@@ -1,5 +1,6 @@
 """A scikit-learn feature selector."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -80,10 +81,12 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         axis = matrix_axis(X, 1)
         if tables.knows(X):
             in_memory(X, "X", "ColumnSelector")  # names a null or a text column
-        X = _matrix(X)
+        X, is_annotated = _matrix(X), anndata.knows(X)
         if not (storage_of(X).is_sparse or hasattr(X, "columns")):
             X = read_unmasked(X, "X")  # scikit-learn would drop a mask
         X = validate_data(self, X, accept_sparse=("csc", "csr"), dtype="numeric")
+        if is_annotated and axis is not None:
+            self.feature_names_in_ = np.asarray(axis.labels, dtype=object)
         k = self._count(*X.shape)
         include, exclude = self.include, self.exclude
         if axis is None and hasattr(self, "feature_names_in_"):
@@ -117,7 +120,14 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Any:
         """Keep the chosen features of X."""
-        return super().transform(_matrix(X))
+        if not anndata.knows(X):
+            return super().transform(X)
+        names = getattr(self, "feature_names_in_", X.var_names)
+        if not np.array_equal(names, X.var_names):
+            raise ValueError("X's var_names differ from those seen in fit; pass the same, in order")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "X does not have valid feature names")
+            return super().transform(_matrix(X))
 
     def _count(self, n_samples: int, n_features: int) -> int | None:
         given, rank = self.n_features_to_select, min(n_samples, n_features)
@@ -161,4 +171,5 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
 
 
 def _matrix(X: Any) -> Any:
+    """Hand an AnnData to scikit-learn as its matrix, which has no names."""
     return in_memory(X, "X", "ColumnSelector") if anndata.knows(X) else X

@@ -25,6 +25,8 @@ def is_tall(source: ColumnSource, request: Request) -> bool:
     if not source.has_rows or request.objective.needs_entries:
         return False
     k = request.expected_rank(source.shape)
+    if request.norms_tie and cost_model.reduction_pays_for_error(*source.shape, k):
+        return True
     return cost_model.reduction_pays(*source.shape, k, _is_streamed(source))
 
 

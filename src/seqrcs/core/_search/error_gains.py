@@ -171,10 +171,10 @@ class Exchanges:
             pull -= q * (q.conj() @ pull)
         # Two matrix-vector products: for one with two rows, BLAS would first copy the candidates.
         wide = np.result_type(q, np.float64)
-        along, across = (
-            multiply(v.conj()[None], self._candidates)[0].astype(wide, copy=False)
-            for v in (q, pull)
-        )
+        is_known = self._candidates is self._target
+        along = weights if is_known else multiply(q.conj()[None], self._candidates)[0]
+        across = multiply(pull.conj()[None], self._candidates)[0]
+        along, across = along.astype(wide, copy=False), across.astype(wide, copy=False)
         self._lengths += sign * abs2(along)
         self._numerators += sign * (
             2 * gain**0.5 * (along.conj() * across).real + gain * abs2(along)

@@ -4,6 +4,8 @@ A greedy pass takes the best column each time. It does poorly on smooth data, so
 largest volume compete with it. Rounds of exchanges then improve the better of the two.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._inputs.sources import ColumnSource, DenseSource
@@ -104,6 +106,15 @@ class ErrorSearch:
         start, enough = self._local(start), (1 + _WORTHWHILE / 2) * self._least
         found = bounded_exchanges(self._candidates, self._target, start, rules, penalty, enough)
         return self._original(found)
+
+    def by_usefulness(self, basis: Basis, rules: Rules) -> Basis:
+        """Order the columns so that each lowers the error most, given those before it."""
+        forced = np.arange(rules.n_forced)
+        rising = np.append(forced, len(forced) + np.argsort(basis.indices[len(forced) :]))
+        own = self._local(basis).part(rising).renumbered(np.arange(basis.rank))
+        search = Exchanges(own.columns, self._target, own.part(forced), replace(rules, tolerance=0))
+        search.fill()
+        return basis.part(rising[search.chosen]) if len(search.chosen) == basis.rank else basis
 
     def _list_candidates(self) -> None:
         if self.pool:

@@ -73,7 +73,7 @@ class Request:
     k_sketch: int | None = None
     route: Route | None = None  # by default `route_for` decides
     terms: float = 0  # how many rounded terms each entry sums, if the matrix is itself a sketch
-    minds_ties: bool = False  # where the norms tie, seek a small error within the bound
+    norms_tie: bool | None = False  # if so, seek a small error within f; None has the survey tell
 
     def expected_rank(self, shape: tuple[int, int]) -> int:
         """Return the rank to plan for."""

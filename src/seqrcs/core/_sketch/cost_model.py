@@ -42,6 +42,9 @@ _FREE_COLUMNS = 64
 _COLUMNS_PER_PIVOT = 6
 _COLUMNS_PER_PIVOT_OF_LONG = 24
 
+# The search for the least error holds 40 candidates a pivot, and reads them many times for each.
+_COLUMNS_PER_PIVOT_FOR_ERROR = 320
+
 # Beyond this width, factoring the Gram matrix takes too long to be worth the memory it saves.
 _LARGEST_FACTOR = 4096
 
@@ -86,7 +89,9 @@ def reduction_pays(d: int, n: int, k: int, is_streamed: bool) -> bool:
 
 def reduction_pays_for_error(d: int, n: int, k: int) -> bool:
     """Tell whether to seek the least error on the factor, as a pivot then costs far more."""
-    return d >= _TALL * n and 14 * k >= _least_rank_to_reduce(d, n) and n <= _LARGEST_FACTOR
+    return reduction_pays(d, n, n, False) and n <= min(
+        _COLUMNS_PER_PIVOT_FOR_ERROR * k, _LARGEST_FACTOR
+    )
 
 
 def _least_rank_to_reduce(d: int, n: int) -> float:
