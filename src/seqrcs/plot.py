@@ -61,7 +61,7 @@ def spectrum(A: Matrix, selections: Any, *, ax: "Axes | None" = None) -> "Axes":
     ax, source = _axes(ax), as_source(A)
     chosen = _chosen(A, source.shape[1], selections)
     every = np.concatenate([NO_INDICES, *chosen.values()])
-    factor, columns, exponent = condensed(source, every)
+    factor, columns, _, exponent = condensed(source, every)
     sizes = [len(indices) for indices in chosen.values()]
     k, parts = max(sizes, default=0), np.split(columns, np.cumsum(sizes, dtype=int), axis=1)
     styles = [("k:", "A", factor)]

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -144,3 +146,11 @@ def test_a_dense_embedding_makes_every_column_a_candidate(embedding):
     result = se_qrcs(A, 5, embedding=embedding, rng=0)
     assert result.n_candidates == 200
     assert_certified(A, result.perm[:5], result.certificate, 2)
+
+
+def test_solve_warns_of_columns_lost_to_their_units():
+    X = np.column_stack([np.ones(100), 1.7e18 + 1e16 * random(100), random(100, seed=1)])
+    with pytest.warns(UserWarning, match=r"columns \[\d, \d\] .* divide each by its norm"):
+        qrcp(X).solve(X[:, 2])
+    with warnings.catch_warnings(action="error"):
+        qrcp(np.column_stack([X[:, 2], 2 * X[:, 2], 0 * X[:, 2]])).solve(X[:, 0])

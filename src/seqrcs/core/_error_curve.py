@@ -1,7 +1,7 @@
 """`error_curve`: the numbers for choosing k."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -11,16 +11,17 @@ from .._inputs.labels import chosen_on, matrix_axis
 from .._inputs.point_arguments import check_indices
 from .._inputs.sources import ColumnSource, DenseSource
 from .._runtime import Array, Indices, Matrix, one_threaded_level, read_only
-from .._runtime.blocks import adjoint, squared_norms
+from .._runtime.blocks import adjoint, rescale, squared_norms
 from ._certify.basis import Basis, independent_basis
 from ._certify.qr import householder_qr
 from ._certify.scores import squared_residuals
 from ._sketch.moments import standardised
+from ._sketch.reduction import reduce_rows
 from ._sketch.row_sketch import project_into
-from ._sketch.row_space import row_factor
 from ._sketch.survey import survey
 
 _LARGEST_SVD = 2048  # with more rows and more columns, iterating on a subspace is far cheaper
+_RESOLVED = 1e-4  # a Gram matrix keeps eight digits of a singular value that large
 _MOST_ITERATIONS = 40
 _CONVERGED = 1e-5
 
@@ -70,30 +71,43 @@ def error_curve(
         source = survey(source).source
         columns = source.take(chosen)
     else:
-        factor, columns, _ = condensed(source, chosen)
+        factor, columns, sigma, _ = condensed(source, chosen)
         source = DenseSource(factor)
     basis = independent_basis(np.arange(len(chosen)), columns)
     counts = np.arange(len(chosen) + 1)
     errors = _tails(squared_norms(_rows(source, basis.Q).T), _left_over(source, basis.Q))
-    if is_large:
-        best = _iterated(source, basis.Q, len(chosen))
-    else:
-        best = _tails(scipy.linalg.svdvals(factor).astype(float) ** 2, 0)
+    best = _iterated(source, basis.Q, len(chosen)) if is_large else _tails(sigma**2, 0)
     errors = errors[basis.indices.searchsorted(counts)]
     best = np.minimum(best[np.minimum(counts, len(best) - 1)], errors)  # they may cross by rounding
     return ErrorCurve(read_only(errors), read_only(best))
 
 
-def condensed(source: ColumnSource, chosen: Indices) -> tuple[Array, Array, int]:
-    """Return a small F and columns C with the geometry of ``2**exponent A``, and that exponent.
+class Condensed(NamedTuple):
+    """A small matrix with the singular values of ``2**exponent A``, and stand-ins for columns.
 
-    F has A's singular values, and C leaves of F what the chosen columns leave of A.
+    These leave of `factor` what the chosen columns leave of A.
     """
-    if source.has_rows and source.shape[0] > source.shape[1]:
-        found = row_factor(source.transposed())
-        return found.factor.T, found.factor[chosen].T, found.exponent
-    found = row_factor(source)
-    return found.factor, found.source.take(chosen), found.exponent
+
+    factor: Array
+    columns: Array
+    singular_values: Array
+    exponent: int
+
+
+def condensed(source: ColumnSource, chosen: Indices) -> Condensed:
+    """Reduce the longer side, by a Gram matrix if that resolves as many singular values."""
+    is_tall = source.shape[0] > source.shape[1]
+    if not min(source.shape):
+        return Condensed(np.zeros((1, 1)), np.zeros((1, len(chosen))), np.zeros(1), 0)
+    found = reduce_rows(source if is_tall else source.transposed())
+    sigma = scipy.linalg.svdvals(found.factor)
+    if sigma[: len(chosen) + 1][-1] < _RESOLVED * sigma[0]:
+        found = found.reflected()
+        sigma = scipy.linalg.svdvals(found.factor)
+    if is_tall:
+        return Condensed(found.factor, found.factor[:, chosen], sigma, found.exponent)
+    columns = rescale(source.take(chosen).astype(found.factor.dtype), found.exponent)
+    return Condensed(found.factor.T, columns, sigma, found.exponent)
 
 
 def _rows(source: ColumnSource, Q: Array) -> Array:

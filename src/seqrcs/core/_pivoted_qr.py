@@ -9,11 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._inputs.operands import Operator, right_hand_side
-from .._runtime import Array, Indices, one_threaded_level, require_memory
+from .._runtime import Array, Indices, abbreviate, one_threaded_level, require_memory, warn
 from .._runtime.blas import solve_triangular_in_place
 from .._runtime.blocks import adjoint, multiply, rescale
+from .._runtime.noise import noise_floor
 from ._certify.qr import householder_qr
 from ._certify.scan import Certificate
+
+_CLEAR = 1e3  # a residual that is so many times its own column's noise is none
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +79,7 @@ class PivotedQR(Operator):
         """
         rhs, rank = right_hand_side(B, len(self.Q)), self.rank
         dtype = np.result_type(self.Q, rhs)
+        self._warn_of_units()
         columns = (rhs if rhs.ndim == 2 else rhs[:, None]).astype(dtype, copy=False)
         R11, exponent = _near_one(np.array(self.R[:rank, :rank], dtype))
         weights = rescale(multiply(adjoint(self.Q[:, :rank]), columns), exponent)
@@ -96,9 +100,26 @@ class PivotedQR(Operator):
         remedy = "pass fewer columns, or call lowrank, whose coefficients hold the same relations"
         if rank == n:
             return np.empty((n, 0), self.dtype)
+        self._warn_of_units()
         require_memory("the null space and its workspace", (2 * n - rank, n), self.dtype, remedy)
         rows = _near_one(np.asarray(self.R[:rank]))[0]
         return householder_qr(adjoint(rows), n)[0][np.argsort(self.perm), rank:]
+
+    def _warn_of_units(self) -> None:
+        """Report pivots past the rank that are noise only beside the longest column."""
+        rank, k = self.rank, self.Q.shape[1]
+        if rank == k:
+            return
+        columns = np.abs(np.asarray(self.R[:, rank:k]))
+        columns /= np.maximum(columns.max(axis=0), np.finfo(columns.dtype).tiny)
+        lost = columns[rank:].max(axis=0) > _CLEAR * noise_floor(rank, self.dtype)
+        if lost.any():
+            warn(
+                f"the columns {abbreviate(self.perm[rank:k][lost])} count as rounding noise only "
+                "because others are so much longer; if the columns have different units, divide "
+                "each by its norm before factoring",
+                UserWarning,
+            )
 
     def _factors(self) -> tuple[Array, Any]:
         return self.Q, self.R

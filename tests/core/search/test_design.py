@@ -128,3 +128,24 @@ def test_sizes_are_checked():
     with pytest.raises(ValueError, match="oversample=True needs k"):
         select_columns(A, rtol=0.1, oversample=True)
     assert select_columns(A, 8, oversample=True).efficiency == 1
+
+
+@pytest.mark.parametrize("k", [17, 20, 23])
+def test_repeated_candidates_do_not_stall_the_exchanges(k):
+    points = np.array(list(itertools.product([-1, 0, 1], repeat=3)), float).T
+    terms = [points[i] * points[j] for i in range(3) for j in range(i + 1)]
+    once = np.array([np.ones(27), *points, *terms])
+    repeated = np.tile(once, 6)
+    found, distinct = (select_columns(A, k, oversample=True, rng=0) for A in (repeated, once))
+    assert mean_log(repeated, found.indices) >= mean_log(once, distinct.indices) - 1e-9
+
+
+@pytest.mark.parametrize("k", [3000, 8990, 9000])
+def test_most_of_the_columns_may_be_chosen(k):
+    A = random((3, 9000))
+    found = select_columns(A, k, oversample=True, include=[5], rng=0)
+    assert len(set(found.indices)) == k
+    longest = np.argsort(-np.linalg.norm(A, axis=0))[:k]  # nearly optimal for round data
+    assert (
+        0.999 < found.efficiency <= np.exp(mean_log(A, found.indices) - mean_log(A, longest)) + 1e-3
+    )

@@ -50,6 +50,9 @@ def largest_determinant(spanning: Outcome) -> Design:
     if r < d:
         source = DerivedSource(source, left=adjoint(basis.Q))
         pool = pool and Pool(pool.indices, multiply(adjoint(basis.Q), pool.columns))
+    if k in (n_forced, n - len(request.excluded)):  # there is no choice
+        rest = np.delete(np.arange(n), np.union1d(chosen, barred))[: k - len(chosen)]
+        return Design(chosen := np.append(chosen, rest), source.take(chosen), 1.0)
     pool = pool or Pool(NO_INDICES, np.empty((r, 0), source.dtype))
     pool = pool.extended(chosen, lambda new: source.take(chosen[new]))
     size = 2 * n if n <= 2 * POOL else max(POOL, 2 * k)
@@ -58,10 +61,12 @@ def largest_determinant(spanning: Outcome) -> Design:
         search = _Search(pool.columns, pool.indices.searchsorted(chosen), n_forced)
         if len(pool.indices) >= k:
             search.grow(k)
+            search.regrow()
             search.exchange()
         chosen, volume, columns = pool.indices[search.chosen], search.volume, search.columns()
         before, reached = reached, volume.log_mean if len(chosen) == k else -math.inf
-        if passes == _MOST_PASSES or (passes and reached < before + _WORTHWHILE):
+        worthwhile = max(_WORTHWHILE, (bound - reached) / 50)  # beside what the bound leaves open
+        if passes == _MOST_PASSES or (passes and reached < before + worthwhile):
             break
         rate = partial(_rate, volume.aligned(columns).astype(source.dtype), r / k)
         leading = most_gainful(source, rate, r, size, barred)
@@ -70,9 +75,9 @@ def largest_determinant(spanning: Outcome) -> Design:
         )
         total += rate(columns, chosen)[0][:n_forced, 0].sum(dtype=float)
         bound = min(bound, volume.log_mean + math.log(total / r) + volume.noise)
-        pool = pool.with_shortlist(leading, source)
-    is_only_choice = k in (n_forced, n - len(request.excluded))
-    efficiency = 1.0 if is_only_choice else min(math.exp(reached - volume.noise - bound), 1.0)
+        rising = np.argsort(chosen)
+        pool = Pool(chosen[rising], columns[:, rising]).with_shortlist(leading, source)
+    efficiency = min(math.exp(reached - volume.noise - bound), 1.0)
     return Design(chosen, columns, efficiency)
 
 
@@ -128,42 +133,72 @@ class _Search:
 
     def grow(self, total: int) -> None:
         """Add the columns of largest leverage, up to a total."""
-        while len(self.chosen) < total:
+        while (missing := total - len(self.chosen)) > 0:
             leverages = squared_norms(self.volume.whitening @ self._columns)
             outsiders = np.delete(np.arange(len(leverages)), self.chosen)
-            outsiders = _leading(outsiders, leverages[outsiders], 4 * _ACTIVE)
-            picks = np.empty(min(total - len(self.chosen), -(-len(outsiders) // 8)), np.intp)
-            count = add_greedily(*self._whitened(outsiders), picks)
-            self._move_to(np.concatenate([self.chosen, outsiders[picks[:count]]]))
+            # One more column changes the leverages the less, the more there are already.
+            count = max(4 * _ACTIVE, min(len(self.chosen), 8 * missing))
+            outsiders = _leading(outsiders, leverages[outsiders], count)
+            n_groups = 1 if count == 4 * _ACTIVE else -(-len(outsiders) // _ACTIVE)
+            share = max(missing / (len(leverages) - len(self.chosen)) / 2, 1 / 8)
+            P, added = np.eye(len(self._columns), dtype=self.volume.whitening.dtype), [self.chosen]
+            for group in (outsiders[first::n_groups] for first in range(n_groups)):
+                Y, picks = (
+                    self._whitened(group),
+                    np.empty(min(missing, math.ceil(share * len(group))), np.intp),
+                )
+                taken = add_greedily(
+                    Y, P, np.einsum("jr,jr->j", Y.conj() @ P, Y).real.copy(), picks
+                )
+                added.append(group[picks[:taken]])
+                missing -= taken
+                if taken < len(picks) or not missing:
+                    break
+            self._move_to(np.concatenate(added))
+
+    def regrow(self) -> None:
+        """Replace the weakest members in bulk, where they are too many for single swaps."""
+        while len(self.chosen) > 8 * _MEMBERS:
+            before, free = (self.chosen, self.volume), self.chosen[self._n_forced :]
+            leverages = squared_norms(self.volume.whitening @ self._columns[:, free])
+            order = np.argsort(leverages, kind="stable")
+            # Leverages that sum to less than 1 cannot hold a whole direction.
+            weakest = order[: np.cumsum(leverages[order]).searchsorted(0.9)]
+            self._move_to(np.delete(self.chosen, self._n_forced + weakest))
+            self.grow(len(before[0]))
+            if not self.volume.log_mean > before[1].log_mean + _VISIBLE:
+                self.chosen, self.volume = before
+                return
 
     def exchange(self) -> None:
         """Search until several runs in a row have found no larger volume, and keep the largest."""
         r, p = self._columns.shape
-        best, left = (self.chosen, self.volume), self._tries()
+        best, fruitless = (self.chosen, self.volume), 0
         margin = 1 + r * max(_VISIBLE, eps(self._columns.dtype))
-        while left and self._n_forced < len(self.chosen) < p:
-            places, active = self._contenders()
-            Y, P, leverages = self._whitened(active)
+        while self._n_forced < len(self.chosen) < p:
+            Z = self.volume.whitening @ self._columns
+            leverages = squared_norms(Z)
+            # The more room the leverages leave for a better selection, the harder it tries.
+            room = 1 - r / float(np.sort(leverages)[-len(self.chosen) :].sum())
+            if room < _WORTHWHILE / 10 or fruitless >= _TRIES * room:
+                break
+            places, active = self._contenders(Z, leverages)
+            Y, P, leverages = self._whitened(active), np.eye(r, dtype=Z.dtype), leverages[active]
             table, members = Y[: len(places)].conj() @ Y.T, np.arange(len(places))
-            leaders, chosen, left = members.copy(), self.chosen.copy(), left - 1
+            leaders, chosen, fruitless = members.copy(), self.chosen.copy(), fruitless + 1
             record = math.exp(min(r * (best[1].log_mean - self.volume.log_mean), 100))
-            has_record = swap_with_tabu(Y, P, leverages, table, members, leaders, record, margin)
+            has_record = swap_with_tabu(
+                Y, P, leverages, table, members, leaders, record, margin, fruitless
+            )
             chosen[places] = active[leaders if has_record else members]
             self._move_to(chosen)
             if has_record and self.volume.log_mean > best[1].log_mean:  # or it was rounding noise
-                best, left = (self.chosen, self.volume), self._tries()
+                best, fruitless = (self.chosen, self.volume), 0
         self.chosen, self.volume = best
 
-    def _tries(self) -> int:
-        """Try the harder, the more the leverages leave room for."""
-        leverages = np.sort(squared_norms(self.volume.whitening @ self._columns))
-        room = 1 - len(self._columns) / float(leverages[-len(self.chosen) :].sum())
-        return max(math.ceil(_TRIES * room), 1)
-
-    def _contenders(self) -> tuple[Indices, Indices]:
+    def _contenders(self, Z: Array, leverages: Array) -> tuple[Indices, Indices]:
         """Return the places of the members that may best leave, and them with their successors."""
-        Z, count = self.volume.whitening @ self._columns, max(2 * len(self._columns), _MEMBERS)
-        leverages, places = squared_norms(Z), np.arange(self._n_forced, len(self.chosen))
+        count, places = max(2 * len(Z), _MEMBERS), np.arange(self._n_forced, len(self.chosen))
         places = places[np.argsort(leverages[self.chosen[places]], kind="stable")[: 4 * count]]
         members, outsiders = self.chosen[places], np.delete(np.arange(Z.shape[1]), self.chosen)
         # A swap gains at most 1 + l_j - l_i, so most columns cannot gain at all.
@@ -182,10 +217,9 @@ class _Search:
     def _move_to(self, chosen: Indices) -> None:
         self.chosen, self.volume = chosen, _Volume.of(self._columns[:, chosen])
 
-    def _whitened(self, positions: Indices) -> tuple[Array, Array, Array]:
-        """Return some columns as the kernels take them, with P and their leverages."""
-        Y = np.ascontiguousarray(self._columns[:, positions].T @ self.volume.whitening.T)
-        return Y, np.eye(Y.shape[1], dtype=Y.dtype), squared_norms(Y.T)
+    def _whitened(self, positions: Indices) -> Array:
+        """Return some columns as the kernels take them."""
+        return np.ascontiguousarray(self._columns[:, positions].T @ self.volume.whitening.T)
 
 
 def _leading(positions: Indices, priorities: Array, count: int) -> Indices:

@@ -66,6 +66,12 @@ def add_greedily(Y: Array, P: Array, leverages: Array, picks: Indices) -> int:
 
 
 @kernel
+def _are_twins(cross: complex, leverage: float, other: float) -> bool:
+    """Tell whether two columns nearly coincide, up to a sign. Swapping those leads nowhere."""
+    return (cross * cross.conjugate()).real > 0.98 * max(leverage, other) ** 2
+
+
+@kernel
 def swap_with_tabu(
     Y: Array,
     P: Array,
@@ -75,6 +81,7 @@ def swap_with_tabu(
     best: Indices,
     record: float,
     margin: float,
+    run: int,
 ) -> bool:
     """Swap the `members`, at first the leading columns; tell whether they set a record, in `best`.
 
@@ -103,9 +110,12 @@ def swap_with_tabu(
                 contenders += value * is_outside[j] > bar
             for j in range(p if contenders else 0):
                 value = rest * (1 + leverages[j]) + (row[j] * row[j].conjugate()).real
-                is_record = is_outside[j] and value * level > margin * record
-                if value > gain * (1 + 1e-10) and (is_record or (is_free and is_open[j])):
-                    gain, out, new = value, i, j
+                if value > gain * (1 + 1e-10) and is_outside[j]:
+                    is_step = (
+                        is_free and is_open[j] and not _are_twins(row[j], 1 - rest, leverages[j])
+                    )
+                    if is_step or value * level > margin * record:
+                        gain, out, new = value, i, j
         if out < 0:
             continue
         old, members[out], level = members[out], new, level * gain
@@ -116,15 +126,16 @@ def swap_with_tabu(
         if gain > _REFACTOR_GAIN:
             break
         is_outside[old], is_outside[new] = 1, 0
-        # Terms that vary keep the search from cycling.
-        frozen_until[old], frozen_until[new] = (
-            step + 3 + step % 11,
-            step + step % (1 + min(m // 2, 6)),
-        )
+        # Terms that vary keep the search from cycling, within a run or from one to the next.
+        term = step + 3 + (step + 5 * run) % 11
+        frozen_until[new] = step + (step + run) % (1 + min(m // 2, 6))
         w_in = _update(Y, P, leverages, new, 1.0, entering)
         w_out = _update(Y, P, leverages, old, -1.0, leaving)
         for j in range(p):
             table[out, j] = entering[j]
+            if is_outside[j] and _are_twins(-w_out * leaving[j], leverages[old], leverages[j]):
+                frozen_until[j] = term
+        frozen_until[old] = term
         for i in range(m):
             a, b = w_in * entering[members[i]].conjugate(), w_out * leaving[members[i]].conjugate()
             row = table[i]
