@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime import NO_INDICES, Array, Indices
+from .._runtime import NO_INDICES, Array, Indices, warn
 from .arrays import dense, finite_array
+from .entries import objects_as_numbers
 from .labels import alignment, positions_of
 from .readers import array_like, held_values, tables
 from .readers.base import Axis
@@ -50,14 +51,26 @@ def check_indices(
         given = positions_of(name, value, given, axis)
     elif given.dtype.kind not in "iu":
         raise TypeError(f"{name}={value!r} does not hold integers; pass indices or a mask")
+    if not distinct and grid and looks_like_mask(given, n):
+        warn(
+            f"{name} has a 0 or 1 for each of the {n} positions, but integers are read as indices; "
+            f"pass {name}.astype(bool) if it is a mask",
+            UserWarning,
+        )
     outside = given[(given < 0) | (given >= n)]
     if outside.size:
         raise ValueError(f"{name} holds {outside[0]}; pass indices from 0 to {n - 1}")
     if distinct:
         unique, counts = np.unique(given, return_counts=True)
         if len(unique) < len(given):
-            raise ValueError(f"{name} holds {unique[counts > 1][0]} twice; pass each index once")
+            remedy = "a mask as booleans" if looks_like_mask(given, n) else "each index once"
+            raise ValueError(f"{name} holds {unique[counts > 1][0]} twice; pass {remedy}")
     return given.astype(np.intp)
+
+
+def looks_like_mask(numbers: Array, n: int) -> bool:
+    """Tell whether there is a 0 or 1 for each of n positions, which as indices would repeat."""
+    return numbers.shape == (n,) and n > 2 and bool(np.isin(numbers, (0, 1)).all())
 
 
 def _in_order(items: Set[Any]) -> list[Any]:
@@ -103,18 +116,36 @@ def _aligned_mask(name: str, value: Any, mask: Array, axis: Axis | None, whole: 
     return mask.ravel()[order]
 
 
-def check_amounts(name: str, value: Any, n: int, axis: Axis | None = None) -> Array:
-    """Return one non-negative number for each of n points, matched by label or else in C order."""
+def check_amounts(
+    name: str, value: Any, n: int, axis: Axis | None = None, excluded: Indices = NO_INDICES
+) -> Array:
+    """Return one non-negative number for each of n points, matched by label or else in C order.
+
+    An excluded point may have NaN or a masked entry, which counts as 0.
+    """
     order = alignment(name, value, axis)
     if order is not None:  # first, as points that the data lacks may have NaN
         value = array_like.read(dense(held_values(value, name)), name).ravel()[order]
-    values = finite_array(value, name).ravel()
+    values = finite_array(_filled(name, value, n, excluded), name).ravel()
     if len(values) != n or values.dtype.kind == "c" or (values < 0).any():
         raise ValueError(
             f"{name} has {len(values)} entries, the least {values.real.min(initial=0)}; pass one "
             f"non-negative number for each of the {n} points"
         )
     return values
+
+
+def _filled(name: str, value: Any, n: int, excluded: Indices) -> Any:
+    """Put zeros for what is missing at the excluded points, in a copy."""
+    if not len(excluded):
+        return value
+    given: Any = array_like.read(dense(held_values(value, name)), name)
+    given = objects_as_numbers(given, name) if given.dtype == object else given
+    if given.size != n or given.dtype.kind not in "iuf":
+        return value
+    given = np.ma.array(given, copy=True, order="C")
+    given.flat[excluded[np.ma.filled(np.isnan(given), True).flat[excluded]]] = 0
+    return given
 
 
 def check_constraints(

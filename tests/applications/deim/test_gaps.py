@@ -88,3 +88,21 @@ def test_the_snapshots_are_neither_copied_nor_changed(form, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.6 * S.nbytes
+
+
+@pytest.mark.parametrize("form", [np.asarray, masked, list])
+def test_weights_and_costs_may_be_missing_at_excluded_points(form):
+    S, land, area = random((20, 4)), np.arange(20) < 5, np.linspace(1, 2, 20)
+    gappy = form(np.where(land, np.nan, area))
+    found = pod_deim(S, 3, exclude=land, weights=gappy, costs=gappy, rng=0)
+    expected = pod_deim(S[5:], 3, weights=area[5:], costs=area[5:], rng=0)
+    assert set(found.indices) == set(expected.indices + 5)
+    assert_allclose(found.singular_values, expected.singular_values)
+    assert not np.isfinite(np.ma.filled(gappy, np.nan)[:5]).any()
+    with pytest.raises(ValueError, match=r"weights.*(NaN|masked)"):
+        deim(S, exclude=[0], weights=gappy)
+
+
+def test_a_mask_of_integers_stays_indices_but_warns():
+    with pytest.warns(UserWarning, match="read as indices"):
+        assert set(deim(random((4, 2)), exclude=[0, 0, 1, 1]).indices) == {2, 3}

@@ -61,6 +61,7 @@ def deim(
         The norm ``sqrt(x^H M x)`` for the choice, the fit and the error constant; by default the
         Euclidean one. Either a Hermitian positive definite n x n matrix M, or its diagonal, given
         like `costs`. A diagonal may be zero at excluded points.
+        There, NaN in it or in `costs` counts as zero.
     embedding : CountSketch, OSNAP, LessRows or LessEntries, optional
         As in `select_columns`. The LESS embeddings get exact leverage scores from the row norms.
     rng, progress
@@ -81,7 +82,7 @@ def deim(
             f"pass between {modes} and {n}, or use fewer modes"
         )
     forced, excluded = check_constraints(include, exclude, n_points, n, axis, "n_points")
-    amounts = None if costs is None else check_amounts("costs", costs, n, axis)
+    amounts = None if costs is None else check_amounts("costs", costs, n, axis, excluded)
     norm, generator = check_weights(weights, n, axis, excluded), check_rng(rng)
     request = Request(Volume(check_f(f)), None, 0.0, forced, excluded, check_embedding(embedding))
 
@@ -153,7 +154,7 @@ def pod_deim(
         options.get("include"), options.get("exclude"), None, n, axis
     )
     if options.get("costs") is not None:
-        options["costs"] = check_amounts("costs", options["costs"], n, axis)
+        options["costs"] = check_amounts("costs", options["costs"], n, axis, excluded)
     norm = check_weights(weights, n, axis, excluded)
 
     checked = with_masks_checked(given, "snapshots", excluded)

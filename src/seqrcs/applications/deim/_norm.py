@@ -11,7 +11,7 @@ from ..._inputs.arrays import finite_array, in_memory
 from ..._inputs.entries import describe_nonfinite, raise_bad_entry, working_dtype
 from ..._inputs.labels import alignment
 from ..._inputs.point_arguments import check_amounts
-from ..._inputs.readers import axes_of, storage_of
+from ..._inputs.readers import array_like, axes_of, storage_of
 from ..._inputs.readers.base import Axis
 from ..._inputs.readers.operators import is_operator
 from ..._inputs.sources import ColumnSource
@@ -106,11 +106,11 @@ def check_weights(weights: Any, n: int, axis: Axis | None, excluded: Indices) ->
         return weights or Norm()
     M = weights if is_operator(weights) else None
     if not hasattr(weights, "shape"):
-        weights = finite_array(weights, "weights")
+        weights = array_like.read(weights, "weights")
     shape = tuple(weights.shape)
     # A labelled vector or grid may cover further points.
     if M is None and (np.prod(shape) == n or (axes_of(weights) and shape != (n, n))):
-        diagonal = check_amounts("weights", weights, n, axis).astype(float)
+        diagonal = check_amounts("weights", weights, n, axis, excluded).astype(float)
     elif shape != (n, n):
         raise ValueError(
             f"weights has shape {shape}; pass one number for each of the {n} points, or a "
