@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from seqrcs import plot
+from seqrcs._inputs.readers.xarray import axes, time_axis
 from seqrcs.applications import Sensors, place_sensors
 
 CHIMNEYS = [(0.1, 0.25), (0.2, 0.7), (0.55, 0.45)]
@@ -38,7 +39,7 @@ def read(path: Path, variable: str | None) -> xr.DataArray:
         if variable not in names and (variable or len(names) != 1):
             raise ValueError(f"name one of the fields in {path}: {', '.join(map(str, names))}")
         fields = data[variable or names[0]].squeeze().load()
-    return fields.transpose("time", ..., missing_dims="ignore")
+    return fields.transpose(fields.dims[time_axis(axes(fields)) or 0], ...)
 
 
 def areas(fields: xr.DataArray) -> xr.DataArray | None:
@@ -64,8 +65,8 @@ def draw(truth: xr.DataArray, rebuilt: xr.DataArray, sensors: Sensors, lake: obj
     # Of a deeper grid, show the level that has the most sensors.
     levels = {dim: np.unique_counts(sensors.coordinates[dim].values) for dim in truth.dims[:-2]}
     level = {dim: found.values[found.counts.argmax()] for dim, found in levels.items()}
-    figure, axes = plt.subplots(3, figsize=(9, 9), sharex=True, layout="constrained")
-    for ax, (title, field, style) in zip(axes, panels, strict=True):
+    figure, rows = plt.subplots(3, figsize=(9, 9), sharex=True, layout="constrained")
+    for ax, (title, field, style) in zip(rows, panels, strict=True):
         is_line = field.ndim == 1
         plot.points(field.sel(level), sensors, exclude=lake, ax=ax, **{} if is_line else style)
         ax.set_title(title + "".join(f", {dim} = {value}" for dim, value in level.items()))

@@ -70,7 +70,7 @@ def test_points_and_masks_follow_the_fields_labels(ax, monkeypatch):
 
 def test_sensors_are_drawn_in_coordinates_with_north_up(ax):
     grid = {"depth": [0, 9], "lon": [170, 179, -172, -163], "lat": [20, 10, 0]}
-    fields = xr.DataArray(random((4, 2, 4, 3)), grid, ("time", *grid))
+    fields = xr.DataArray(random((8, 2, 4, 3)), grid, ("time", *grid))
     sensors = place_sensors(fields, 3, include=[0, 8, 23])
     surface = fields[0, 0]
     for field, expected in [
@@ -93,9 +93,20 @@ def test_sensors_are_drawn_in_coordinates_with_north_up(ax):
         plot.points(surface.assign_coords(lat=[1, 2, 3]), sensors, ax=ax)
 
 
+def test_a_grid_around_the_pole_is_drawn_in_its_own_coordinates(ax):
+    side = np.array([-3.0, -1, 1, 3])
+    plane = side + 1j * side[:, None]
+    angles = {"lat": (("y", "x"), 90 - abs(plane)), "lon": (("y", "x"), np.angle(plane, deg=True))}
+    fields = xr.DataArray(random((8, 4, 4)), {"y": side, "x": side} | angles, ("time", "y", "x"))
+    sensors = place_sensors(fields, 1, include=[3])
+    plot.points(fields[0], sensors, ax=ax)
+    assert ax.collections[-1].get_offsets().tolist() == [[3, -3]]
+    assert plot.points(fields[0, :2, 2:], sensors, ax=ax).get_xlabel() == "longitude"
+
+
 def test_stations_are_drawn_on_a_map(ax):
     places = {"lat": ("station", [5, 1, 3]), "lon": ("station", [7, 9, 8])}
-    fields = xr.DataArray(random((4, 3)), places, ("time", "station"))
+    fields = xr.DataArray(random((8, 3)), places, ("time", "station"))
     plot.points(fields[0], place_sensors(fields, 1, include=[1]), ax=ax)
     assert ax.collections[0].get_offsets().tolist() == [[7, 5], [9, 1], [8, 3]]
     assert ax.collections[-1].get_offsets().tolist() == [[9, 1]]

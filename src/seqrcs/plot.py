@@ -110,7 +110,8 @@ def points(
     indices : indices, labels, or a result with ``.indices``
         Positions in ``field.ravel()``. On a labelled field, a result's labels place its points.
         A DataArray with the result of `place_sensors` is drawn in its coordinates, with north up;
-        it may be a part or a slice of the grid.
+        it may be a part or a slice of the grid. A curved grid that holds a pole or a seam is
+        drawn in its own x and y.
     exclude : indices, labels or boolean mask, optional
         A forbidden region, which is shaded. A Series or DataArray mask is matched by label.
     ax : matplotlib Axes, optional

@@ -136,6 +136,47 @@ def test_a_mask_of_zeros_and_ones_is_not_taken_for_indices():
     assert (sensors.coordinates["lat"] == 30).all()
 
 
+BYTES = (np.arange(24) != 9).astype("i1")
+
+
+@pytest.mark.parametrize(
+    ("fields", "mask"),
+    [
+        (VALUES, BYTES),
+        (FIELDS, BYTES.tolist()),
+        (VALUES, np.ma.masked_less(np.where(BYTES, 1, -127), 0)),
+        (FRAME, pd.Series(BYTES, FRAME.columns)[::-1]),
+    ],
+)
+def test_a_flat_mask_of_integers_is_a_mask(fields, mask):
+    assert place_sensors(fields, 1, exclude=mask).indices == [9]
+
+
+@pytest.mark.parametrize(
+    ("name", "labels", "attrs"),
+    [
+        ("time_counter", range(12), {}),
+        ("a", range(12), {"axis": "T"}),
+        ("a", range(12), {"standard_name": "time"}),
+        ("a", range(12), {"units": "days since 2000-01-01"}),
+        ("a", TIMES.date, {}),  # objects, like those of cftime
+    ],
+)
+def test_time_is_known_by_any_of_its_signs(name, labels, attrs):
+    fields = xr.DataArray(VALUES, {name: (name, list(labels), attrs)}, (name, "y", "x"))
+    with pytest.raises(ValueError, match=f"so that '{name}' comes first"):
+        place_sensors(fields.T, 1)
+
+
+@pytest.mark.parametrize("dim", ["x", "lon"])
+def test_single_precision_coordinates_leave_room_at_their_own_spacing(dim):
+    grid = {dim: (np.arange(10) * 0.1).astype("f4")}
+    fields = xr.DataArray(VALUES[:, 1:3, :5].reshape(12, 10), grid, ("time", dim))
+    assert len(set(place_sensors(fields, 10, min_distance=0.1).indices)) == 10
+    with pytest.raises(ValueError, match="too many"):
+        place_sensors(fields, 10, min_distance=0.10001)
+
+
 def test_sparse_snapshots_give_the_same_sensors():
     counts = np.nan_to_num(VALUES).reshape(12, -1).clip(0).astype(int)
     found = place_sensors(scipy.sparse.csr_array(counts), 3)

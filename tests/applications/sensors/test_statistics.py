@@ -1,5 +1,7 @@
 """The choice, the reconstruction and the reported errors, against brute force and fresh data."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -71,6 +73,29 @@ def test_cells_of_no_weight_have_their_own_uncertainty():
     sensors = place_sensors(past, 3, weights=np.arange(60) < 2)
     errors = sensors.reconstruct(future[:, sensors.indices]) - future
     assert rms(sensors.std()) == pytest.approx(rms(errors), rel=0.25)
+
+
+def test_cells_of_no_weight_allow_for_their_worst_period():
+    fields = smooth(40, 60) - 280
+    fields[:8, 30:] *= 4
+    weights = np.where(np.arange(60) < 10, 1, 1e-12)
+    sensors = place_sensors(fields, 2, weights=weights)
+    errors = sensors.reconstruct(fields[:8, sensors.indices]) - fields[:8]
+    assert rms(sensors.std()[10:]) == pytest.approx(rms(errors[:, 10:]), rel=0.25)
+
+
+@pytest.mark.parametrize(("count", "noise"), [(8, 0), (14, 1e-4)])
+def test_a_sorted_sweep_is_rebuilt_as_well_as_a_shuffled_one(count, noise):
+    pulses = np.exp(-50 * (np.linspace(0, 1, 50) - np.linspace(0.2, 0.9, 70)[:, None]) ** 2)
+    swept, between, beyond = pulses[:60:2], pulses[1:58:2], pulses[60:]
+
+    def errors(sensors, fields):
+        return sensors.reconstruct(noisy(fields, noise)[:, sensors.indices]) - fields
+
+    ordered = place_sensors(swept, count, noise=noise)
+    shuffled = place_sensors(np.random.default_rng(0).permutation(swept), count, noise=noise)
+    assert rms(errors(ordered, between)) < 2 * rms(errors(shuffled, between))
+    assert np.mean(np.abs(errors(ordered, beyond)) <= 1.96 * ordered.std() + 1e-10) > 0.85
 
 
 def test_a_compressed_record_and_a_sampled_grid_stay_calibrated(monkeypatch):
@@ -169,7 +194,8 @@ def test_the_scale_does_not_matter(scale):
     "fields", [np.zeros((6, 5)), np.full((3, 4), 0.1), random((2, 5)), random((9, 1)).repeat(3, 1)]
 )
 def test_degenerate_records_give_finite_results(fields):
-    sensors = place_sensors(fields, 3)
+    with pytest.warns(UserWarning, match="too few") if len(fields) < 8 else nullcontext():
+        sensors = place_sensors(fields, 3)
     assert len(set(sensors.indices)) == 3
     assert np.isfinite([*sensors.std(), *sensors.expected_errors]).all()
     errors = sensors.reconstruct(fields[:, sensors.indices]) - fields

@@ -55,6 +55,28 @@ def axes(value: Any) -> tuple[Axis, ...]:
     )
 
 
+def time_axis(axes: Sequence[Axis]) -> int | None:
+    """Return the position of the axis that is most surely time, or the first of several."""
+    signs = [_signs_of_time(axis) for axis in axes]
+    return signs.index(max(signs)) if any(signs) else None
+
+
+def _signs_of_time(axis: Axis) -> int:
+    """Return 2 if the axis is marked as time, and 1 if only its name or a coordinate hints so."""
+    name, first = str(axis.name).lower(), axis.labels[:1] if axis.has_own_labels else ()
+    is_dated = any(hasattr(label, "year") for label in first)  # also cftime, and periods
+    marked = [
+        key
+        for key, c in axis.coordinates.items()
+        if "time" in (str(key).lower(), c.attrs.get("standard_name"))
+        or str(c.attrs.get("axis")).upper() == "T"
+        or (key == axis.name and re.match(r"\s*\w+ since ", str(c.attrs.get("units"))))
+    ]
+    if name == "time" or is_dated or axis.name in marked:
+        return 2
+    return int(bool(marked or re.search(r"^t$|(^|_)times?($|_|\d)", name)))
+
+
 def without_time(fields: Any) -> Any:
     """Return a DataArray with the grid of some snapshots, which shares nothing with them."""
     import xarray as xr
@@ -142,6 +164,14 @@ def positions(grid: Any) -> list[Array]:
     return [_spread(coordinate, grid) for coordinate in named + others]
 
 
+def _is_unbroken(north: Array, east: Array) -> bool:
+    """Tell whether a mesh can be drawn in these angles: a curved one tears at a pole or a seam."""
+    if any((north == north.take([0], axis)).all() for axis in (0, 1)):  # its rows are parallels
+        return True
+    steps = [np.abs(np.diff(east, axis=axis)).max(initial=0) for axis in (0, 1)]
+    return bool(max(steps) < 90)  # four cells around a pole share 360 degrees
+
+
 def drawing_axes(field: Any) -> list[tuple[str, Array]]:
     """Return the names and values of x and, unless the cells lie on a line, of y."""
     sphere = latitude_longitude(field)
@@ -149,7 +179,8 @@ def drawing_axes(field: Any) -> list[tuple[str, Array]]:
         north, east = sphere
         if field.ndim == 2:  # join the two sides of the date line
             east = np.unwrap(np.unwrap(east, period=360, axis=0), period=360, axis=1)
-        return [("longitude", east), ("latitude", north)]
+        if field.ndim != 2 or _is_unbroken(north, east):
+            return [("longitude", east), ("latitude", north)]
     sides = []
     for dim in field.dims if field.dims[0] == "x" else field.dims[::-1]:
         side = field[dim]

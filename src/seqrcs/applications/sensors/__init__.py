@@ -5,17 +5,19 @@ from typing import Any
 import numpy as np
 
 from ..._inputs.arguments import check_count, check_rng
-from ..._runtime import Seed, one_threaded_level, read_only
-from ._estimator import condition
+from ..._runtime import Seed, one_threaded_level, read_only, warn
+from ._estimator import condition, most_at_sensors
 from ._grid import Grid
 from ._placement import candidates_for, place
-from ._prior import fit_prior
+from ._prior import fit_priors
 from ._record import open_record, summarise
 from ._result import Sensors
 from ._sites import check_sites
 from ._validation import Trials
 
 __all__ = ["Sensors", "place_sensors"]
+
+_FEWEST = 8  # with fewer snapshots the band for 95% often covers under 85%
 
 
 @one_threaded_level()
@@ -34,7 +36,7 @@ def place_sensors(
     """Place sensors from whose readings new fields like these are rebuilt with the least error.
 
     The snapshots give a Gaussian prior, and sensors are chosen to lower the mean posterior
-    variance. Repeating that without blocks of time sets how far the prior is trusted,
+    variance. Repeating that without some snapshots sets how far the prior is trusted,
     and measures the errors that the result reports.
 
     A map below has the grid's shape or is flat, and may be NaN where there is no cell. A DataArray
@@ -51,7 +53,7 @@ def place_sensors(
         The standard deviation of a reading's error, in the units of the field.
     weights : map, optional
         How much each cell's squared error counts, such as its area.
-    include, exclude : flat indices or a boolean map
+    include, exclude : flat indices, or a map of booleans or of 0 and 1
         Cells that must have a sensor, and cells that must not. Excluded cells are still rebuilt.
     costs : map, optional
         A sensor's gain is divided by ``1 + cost``, so at cost 1 it must remove twice as much
@@ -75,21 +77,30 @@ def place_sensors(
     record = summarise(source, masked)
     grid = Grid(fields, shape, record.cells)
     sites = check_sites(grid, count, record.scale, noise, include, exclude, costs, min_distance)
-    prior = fit_prior(record, grid.shares("weights", weights), count, generator)
+    priors = fit_priors(record, grid.shares("weights", weights), count, generator)
 
-    candidates = candidates_for(prior, sites, count)
+    if source.shape[0] < _FEWEST:
+        warn(
+            f"fields has only {source.shape[0]} snapshots, too few to measure the error, so std() "
+            f"and expected_errors may be far too small; pass at least {_FEWEST}",
+            UserWarning,
+        )
+    candidates = candidates_for(priors[0], sites, count)
+    trials = min((Trials(p, sites, count, candidates) for p in priors), key=lambda t: t.score)
+    prior = trials.prior
     chosen = place(prior, sites, count, candidates)
-    trials = Trials(prior, sites, count, candidates)
-    shrinkage, squared_errors = trials.best()
-    factor, patterns, variance = condition(prior, shrinkage, chosen, sites.noise[chosen])
-    trials.calibrate(variance, shrinkage, squared_errors[-1])
-    variance[chosen] = np.minimum(variance[chosen], sites.noise[chosen])
+    factor, patterns, variance = condition(prior, trials.shrinkage, chosen, sites.noise[chosen])
+    missed = priors[0].missed  # the map is for fields beyond the record
+    variance += np.maximum(missed - prior.missed, 0)
+    trials.calibrate(variance)
+    most = most_at_sensors(factor, sites.noise[chosen], missed[chosen])
+    variance[chosen] = np.minimum(variance[chosen], most)
 
     indices = record.cells[chosen]
     return Sensors(
         indices=read_only(indices),
         coordinates=grid.coordinates(indices),
-        expected_errors=read_only(record.scale * np.sqrt(squared_errors)),
+        expected_errors=read_only(record.scale * np.sqrt(trials.squared_errors)),
         _std=grid.as_map(record.scale * np.sqrt(variance), source.dtype),
         _cells=record.cells,
         _mean=record.mean,

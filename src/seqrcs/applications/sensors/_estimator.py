@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from ..._runtime import Array, Indices, require_memory
-from ..._runtime.blocks import adjoint, squared_norms
+from ..._runtime.blocks import abs2, adjoint, squared_norms
 from ._prior import Prior, in_chunks
 
 
@@ -68,3 +68,9 @@ def condition(
 
     in_chunks(modes, fill)
     return factor, patterns, variance
+
+
+def most_at_sensors(factor: Array, noise: Array, missed: Array) -> Array:
+    """Limit the variance at the sensors: their noise, and what is missed and mistaken for noise."""
+    taken_for_noise = noise[:, None] * scipy.linalg.cho_solve((factor, True), np.eye(len(factor)))
+    return noise + abs2(taken_for_noise) @ missed

@@ -9,14 +9,34 @@ from ..._inputs.arguments import check_real
 from ..._inputs.arrays import dense
 from ..._inputs.entries import objects_as_numbers, working_dtype
 from ..._inputs.labels import alignment
-from ..._inputs.point_arguments import check_indices
+from ..._inputs.point_arguments import check_indices, looks_like_mask
 from ..._inputs.readers import array_like, axes_of, held_values, pandas, xarray
 from ..._inputs.readers.base import Axis
 from ..._runtime import Array, Indices
 from ..._runtime.blocks import real_dtype
 from ..._runtime.lazy import lazy
+from ..._runtime.noise import eps
 
-_SLACK = 1 - 1e-9  # so that rounding does not bar cells exactly min_distance apart
+
+def _flags(value: Any, size: int) -> bool:
+    """Tell whether a flat sequence holds only 0 and 1, one for each point or each of its labels."""
+    if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
+        return False
+    entries = np.ma.filled(value, 0) if np.ma.isMaskedArray(value) else np.asarray(value)
+    has_labels = any(axis.has_own_labels for axis in axes_of(value))
+    length = max(entries.size, size) if has_labels else size
+    return entries.dtype.kind in "iuf" and looks_like_mask(entries, length)
+
+
+def _shortened(limit: float, coordinates: list[Array]) -> float:
+    """Allow for the coordinates' rounding, so that it does not bar cells exactly `limit` apart."""
+    # Single precision shows in the values even after a cast. Whole numbers were not rounded.
+    errors = [
+        eps(np.float32 if (side == side.astype(np.float32)).all() else np.float64) * abs(side).max()
+        for side in coordinates
+        if (side % 1 > 0).any()
+    ]
+    return limit * (1 - 1e-9) - min(2 * math.hypot(*errors), limit / 100)
 
 
 class Grid:
@@ -88,6 +108,8 @@ class Grid:
 
     def _is_mask(self, value: Any) -> bool:
         """Tell a mask from indices or labels, also where NaN on land has made it floats."""
+        if hasattr(value, "__len__") and not pandas.is_index(value) and _flags(value, self._size):
+            return True
         if (
             not isinstance(getattr(value, "dtype", None), np.dtype)
             or pandas.is_index(value)
@@ -109,20 +131,22 @@ class Grid:
             return None
         sphere = None if self._template is None else xarray.latitude_longitude(self._template)
         if sphere is None:
-            points = np.column_stack(self._positions()) / limit
+            sides = self._positions()
+            points = np.column_stack(sides) / _shortened(limit, sides)
         elif limit > 180:
             raise ValueError(
                 f"min_distance={min_distance} is more than half way round the sphere; pass degrees "
                 "along a great circle, which on Earth are kilometres / 111.2"
             )
         else:
-            north, east = (np.radians(angle.ravel()[self.cells]) for angle in sphere)
+            sides = [angle.ravel()[self.cells] for angle in sphere]
+            north, east = np.radians(sides)
             points = np.cos(north)[:, None] * np.column_stack([np.cos(east), np.sin(east)])
-            chord = 2 * math.sin(math.radians(limit) / 2)
+            chord = 2 * math.sin(math.radians(_shortened(limit, sides)) / 2)
             points = np.column_stack([points, np.sin(north)]) / chord
         if not np.isfinite(points).all():
             raise ValueError("min_distance needs coordinates for every cell, but some are NaN")
-        return points / _SLACK
+        return points
 
     def _positions(self) -> list[Array]:
         if self._template is not None:

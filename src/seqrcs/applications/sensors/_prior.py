@@ -19,6 +19,7 @@ SAMPLE = 2048
 
 _MODES = 256  # a longer record is compressed to this many, or to two for each sensor
 _FOLDS = 5
+_FAR_LESS = 1 / 16  # a fall in the missed variance that is worth other placements
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Fold:
 
     training: Array
     held_out: Array  # scaled so that the folds' squares add up to a mean over time
+    share: float  # of the snapshots that folds of its kind hold out
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,8 @@ class Prior:
     missed: Array  # the variance of held-out snapshots outside the span of the others
     tail: Array  # the variance that compression or rounding loses
     beyond: float  # the weighted mean of missed + tail
-    folds: tuple[Fold, ...]
+    blocks: tuple[Fold, ...]  # these test on fields beyond the record
+    interleaved: tuple[Fold, ...]  # and these on fields between its snapshots
 
     def among(self, kept: Indices) -> "Prior":
         """Keep some cells as places for sensors. The error stays that of the whole grid."""
@@ -66,8 +69,12 @@ def in_chunks(modes: Array, function: Callable[[slice, Array], Any]) -> Any:
     return sum(DenseSource(modes).collect("modes", of_block))
 
 
-def fit_prior(record: Record, weights: Array, count: int, rng: np.random.Generator) -> Prior:
-    """Build the prior for up to `count` sensors."""
+def fit_priors(record: Record, weights: Array, count: int, rng: np.random.Generator) -> list[Prior]:
+    """Build the prior for fields beyond the record, and for up to `count` sensors.
+
+    If the modes miss far less between the snapshots, as in a transient or a sorted sweep, a prior
+    with that missed variance comes last, after one that is half way.
+    """
     times, modes, tail = compress(record, max(_MODES, 2 * count), rng)
     gram = weighted = in_chunks(modes, lambda _, chunk: chunk @ adjoint(chunk))
     if np.ptp(weights):
@@ -76,20 +83,30 @@ def fit_prior(record: Record, weights: Array, count: int, rng: np.random.Generat
     squares, axes = _principal_axes(rotation @ gram @ adjoint(rotation))
     times, factor = times @ adjoint(rotation), adjoint(axes) * np.sqrt(squares)
 
-    folds = _folds(times, _memory(times @ factor))
+    folds = _blocks(times, _memory(times @ factor)), _interleaved(times)
     # With as many modes as cells nothing would be missed, however poorly they were estimated.
-    misses = [_miss(fold, factor, most=modes.shape[1] // 2) for fold in folds]
-    miss, missed = _triangle(np.vstack(misses)), np.empty(len(tail))
+    most = modes.shape[1] // 2
+    misses = [_triangle(np.vstack([_miss(fold, factor, most) for fold in kind])) for kind in folds]
+    later, between = (squared_norms(miss) @ energies + weights @ tail for miss in misses)
+    is_dense = between < _FAR_LESS * later and later > eps(np.float64) * energies.sum()
+    missed = np.empty((1 + is_dense, len(tail)))
     # Enough to keep the covariance of the sensors positive definite through rounding.
     floor = 16 * (len(modes) + count) * eps(np.float64)
 
     def rotate(part: slice, chunk: Array) -> None:
         modes[:, part] = chunk = rotation @ chunk
-        missed[part] = squared_norms(miss @ chunk)
+        missed[:, part] = [squared_norms(miss @ chunk) for miss in misses[: len(missed)]]
         tail[part] += floor * (squared_norms(chunk) + eps(np.float64) ** 2)
 
     in_chunks(modes, rotate)
-    return Prior(modes, energies, weights, missed, tail, float(weights @ (missed + tail)), folds)
+    levels = [missed[0]]
+    if is_dense:
+        least = missed.min(axis=0)
+        levels += [np.sqrt(missed[0] * (least + tail)), least]
+    return [
+        Prior(modes, energies, weights, level, tail, float(weights @ (level + tail)), *folds)
+        for level in levels
+    ]
 
 
 def _principal_axes(gram: Array) -> tuple[Array, Array]:
@@ -110,16 +127,29 @@ def _memory(series: Array) -> int:
     return next((i for i in lags if np.vdot(series[i + 1 :], series[: -i - 1]).real <= 0), longest)
 
 
-def _folds(times: Array, gap: int) -> tuple[Fold, ...]:
+def _blocks(times: Array, gap: int) -> tuple[Fold, ...]:
     """Hold out each block of time. Its neighbours would give it away, so they are left out too."""
-    folds, steps = [], np.arange(len(times))
-    for block in np.array_split(steps, min(_FOLDS, len(times))):
-        training = times[(steps < block[0] - gap) | (steps > block[-1] + gap)]
-        mean = training.mean(axis=0)
-        spread = (training - mean) / math.sqrt(max(len(training) - 1, 1))
-        held_out = (times[block] - mean) / math.sqrt(len(times))
-        folds.append(Fold(_triangle(spread), _triangle(held_out)))
-    return tuple(folds)
+    steps = np.arange(len(times))
+    return tuple(
+        _fold(times[(steps < block[0] - gap) | (steps > block[-1] + gap)], times[block], len(times))
+        for block in np.array_split(steps, min(_FOLDS, len(times)))
+    )
+
+
+def _interleaved(times: Array) -> tuple[Fold, ...]:
+    """Hold out two scattered sets of snapshots, with a spacing that no cycle can match."""
+    order = np.argsort(np.arange(1, len(times) + 1) * (math.sqrt(5) - 1) / 2 % 1)
+    sets = np.array_split(order, min(_FOLDS, len(times)))[:2]
+    sets = [np.clip(held, 1, max(len(times) - 2, 1)) for held in sets]  # an end is not in between
+    total = sum(map(len, sets))
+    return tuple(_fold(np.delete(times, held, axis=0), times[held], total) for held in sets)
+
+
+def _fold(training: Array, held_out: Array, total: int) -> Fold:
+    mean = training.mean(axis=0)
+    spread = (training - mean) / math.sqrt(max(len(training) - 1, 1))
+    errors = (held_out - mean) / math.sqrt(total)
+    return Fold(_triangle(spread), _triangle(errors), len(held_out) / total)
 
 
 def _miss(fold: Fold, factor: Array, most: int) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..._inputs.arrays import as_source, dense, is_lazy, unfolding, unwrap
-from ..._inputs.readers import NDARRAY, array_like, axes_of, held_values, storage_of
+from ..._inputs.readers import NDARRAY, array_like, axes_of, held_values, storage_of, xarray
 from ..._inputs.sources import Blocks, ColumnSource, Ledger
 from ..._runtime import Array, Block, Indices, require_memory
 from ..._runtime.blocks import adjoint, chunk_width, ranges, squared_norms
@@ -52,14 +52,11 @@ def open_record(fields: Any) -> tuple[ColumnSource, tuple[int, ...], Array | Non
 
 def _require_time_first(fields: Any) -> None:
     axes = axes_of(fields)
-    is_time = [
-        str(axis.name).lower() == "time" or (axis.has_own_labels and axis.labels.dtype.kind == "M")
-        for axis in axes
-    ]
-    if any(is_time) and not is_time[0]:
+    if position := xarray.time_axis(axes):
         raise ValueError(
             f"fields has dimensions {[axis.name for axis in axes]}, but its first must be time; "
-            "transpose it"
+            f"transpose it so that {axes[position].name!r} comes first, or pass its .values if "
+            "that dimension belongs to the grid"
         )
 
 

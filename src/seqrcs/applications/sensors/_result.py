@@ -28,7 +28,8 @@ class Sensors:
         ``fields[:, *coordinates]``. For a DataFrame, the column labels.
     expected_errors : (n_sensors,) ndarray
         Entry i is the weighted root mean square error to expect from ``indices[:i + 1]``, in the
-        units of the field.
+        units of the field. It is that for fields beyond the record; those between the snapshots of
+        a transient or a sorted sweep may be rebuilt far better.
     """
 
     indices: Indices
@@ -94,7 +95,7 @@ class Sensors:
         for position in np.argwhere(np.isinf(values))[:1]:
             raise_bad_entry("readings", "infinity", tuple(position))
         axes, count = axes_of(readings), len(self.indices)
-        if len(axes) == 2 and (axes[0].name == "sensor" or axes[1].name == "time"):
+        if len(axes) == 2 and (axes[0].name == "sensor" or xarray.time_axis(axes) == 1):
             values, axes = values.T, axes[::-1]
         if values.ndim not in (1, 2) or values.shape[-1] != count:
             raise ValueError(

@@ -16,34 +16,48 @@ from ._prior import SAMPLE, Fold, Prior, sample_cells
 from ._sites import Sites
 
 _SHRINKAGES = [Shrinkage(t, r) for t in (0, 1 / 16, 1 / 4, 1 / 2, 1) for r in (1 / 64, 1 / 4, 1, 4)]
+_NEGLIGIBLE = 1e-3  # of the mean weight: the weighted error says nothing about lighter cells
 
 
 class Trials:
-    """Each fold's own sensors, to be tested on its held-out snapshots."""
+    """A prior's best shrinkage, found by testing each fold's own sensors on its held-out snapshots.
+
+    New fields may lie beyond the record or between its snapshots. The `score` is the product of the
+    two errors, so that a small gain in one case is never bought with a large factor in the other.
+    """
 
     def __init__(self, prior: Prior, sites: Sites, count: int, candidates: Indices) -> None:
+        self.prior, self._noise = prior, sites.noise
         sampled, allowed = prior.among(candidates), sites.among(candidates)
-        layouts = parallel_map(lambda f: _place(sampled.trained_on(f), allowed, count), prior.folds)
-        self._layouts = [(f, candidates[i]) for f, i in zip(prior.folds, layouts, strict=True)]
-        self._prior, self._noise = prior, sites.noise
 
-    def best(self) -> tuple[Shrinkage, Array]:
-        """Return the best shrinkage for all the sensors, and the least squared error after each."""
-        errors = self._errors(self._prior.weights, _SHRINKAGES)
-        # A reading can always be ignored, so a rise is only the noise of this estimate.
-        return _SHRINKAGES[errors[:, -1].argmin()], np.minimum.accumulate(errors.min(axis=0))
+        def layout(fold: Fold) -> tuple[Fold, Indices]:
+            return fold, candidates[_place(sampled.trained_on(fold), allowed, count)]
 
-    def calibrate(self, variance: Array, shrinkage: Shrinkage, squared_error: float) -> None:
+        self._layouts = list(parallel_map(layout, prior.blocks + prior.interleaved))
+        kinds = np.split(self._errors(prior.weights, _SHRINKAGES), [len(prior.blocks)])
+        later, between = (kind.sum(axis=0) for kind in kinds)
+        scores = np.sqrt(later) * np.sqrt(between)
+        best = scores.argmin(axis=0)
+        self.shrinkage, self.score = _SHRINKAGES[best[-1]], float(scores[best[-1], -1])
+        errors = later[best, np.arange(count)]
+        # A reading can always be ignored, so the curve need not rise.
+        self.squared_errors = np.maximum(np.minimum.accumulate(errors), errors[-1])
+
+    def calibrate(self, variance: Array) -> None:
         """Scale the posterior variance, which says where the error lies, to the size measured."""
-        weights = self._prior.weights
-        is_ignored = weights == 0
-        variance[~is_ignored] *= squared_error / (weights @ variance)
-        if is_ignored.any():  # that figure says nothing about these cells
-            measured = self._errors(is_ignored / is_ignored.sum(), [shrinkage])[0, -1]
-            variance[is_ignored] *= measured / variance[is_ignored].mean()
+        weights = self.prior.weights
+        is_ignored = weights < _NEGLIGIBLE / len(weights)
+        variance[~is_ignored] *= self.squared_errors[-1] / (weights @ variance)
+        if is_ignored.any():
+            # No sensor watches these cells, so their error is a few large patterns that come and
+            # go. A mean over so few is often far too low, and the worst block is taken instead.
+            errors = self._errors(is_ignored / is_ignored.sum(), [self.shrinkage])[:, 0, -1]
+            worst = max(errors[i] / fold.share for i, fold in enumerate(self.prior.blocks))
+            variance[is_ignored] *= worst / variance[is_ignored].mean()
 
     def _errors(self, weights: Array, shrinkages: list[Shrinkage]) -> Array:
-        prior = self._prior
+        """Return each fold's share of the squared error, with the blocks first."""
+        prior = self.prior
         variance = squared_norms(prior.modes) + prior.missed + prior.tail
         # The error is part in proportion to the variance, and part unrelated to it.
         targets, chances = sample_cells(weights * (variance + weights @ variance), SAMPLE, 5)
@@ -54,7 +68,7 @@ class Trials:
             noise = self._noise[chosen]
             return _squared_errors(prior, fold, chosen, noise, targets, shares, shrinkages)
 
-        return np.maximum(np.sum(parallel_map(of_fold, self._layouts), axis=0), 0)
+        return np.maximum(parallel_map(of_fold, self._layouts), 0)
 
 
 def _place(prior: Prior, sites: Sites, count: int) -> Indices:
@@ -80,7 +94,7 @@ def _squared_errors(
     missed, tail = prior.missed[chosen], prior.tail[chosen]
 
     # Further rows give the expected effect of the noise and the tail, with nothing drawn.
-    share, roots = 1 / len(prior.folds), np.sqrt(weights)
+    share, roots = fold.share, np.sqrt(weights)
     spread = np.sqrt(share * (noise + tail))
     readings = np.vstack([held_out[:, :count], np.diag(spread)])
     seen_tail = is_same[:, count:] * (share * tail / spread)[:, None]
