@@ -1,10 +1,13 @@
 import os
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
 from oracles import DTYPES
+from seqrcs._runtime.blas_limits import single_threaded_blas
 
 matplotlib.use("Agg")
 
@@ -24,3 +27,18 @@ def indian_pines():
     from tensorly.datasets import load_indian_pines
 
     return load_indian_pines().tensor
+
+
+@pytest.fixture(scope="module", autouse=True)
+def serial_oracles(request):
+    """Keep LAPACK's threads from fighting the other test process for the cores.
+
+    A limit that another thread holds is hidden from the library, which so keeps its own workers.
+    """
+    if request.path.parent.name == "runtime":  # these tests watch the limits
+        yield
+        return
+    with ThreadPoolExecutor(1) as other, ExitStack() as held:
+        other.submit(held.enter_context, single_threaded_blas()).result()
+        yield
+        other.submit(held.close).result()
