@@ -28,7 +28,7 @@ _MEMBERS = 64  # the same for those inside, or twice the rank
 _TABLE_ENTRIES = 2**21
 _MOST_PASSES = 20
 _WORTHWHILE = 1e-4  # a pass that raises det^(1/r) by a smaller share is the last
-_VISIBLE = 1e-6  # the same for one swap, or for a run of them
+_VISIBLE = 1e-6  # a smaller gain is no record
 _TRIES = 40
 
 
@@ -55,32 +55,36 @@ def largest_determinant(spanning: Outcome) -> Design:
         return Design(chosen := np.append(chosen, rest), source.take(chosen), 1.0)
     pool = pool or Pool(NO_INDICES, np.empty((r, 0), source.dtype))
     pool = pool.extended(chosen, lambda new: source.take(chosen[new]))
-    size = 2 * n if n <= 2 * POOL else max(POOL, 2 * k)
-    reached, bound = -math.inf, math.inf  # logarithms of det^(1/r)
-    for passes in range(_MOST_PASSES + 1):
-        search = _Search(pool.columns, pool.indices.searchsorted(chosen), n_forced)
-        if len(pool.indices) >= k:
-            search.grow(k)
-            search.regrow()
-            search.exchange()
-        chosen, volume, columns = pool.indices[search.chosen], search.volume, search.columns()
-        before, reached = reached, volume.log_mean if len(chosen) == k else -math.inf
-        worthwhile = max(_WORTHWHILE, (bound - reached) / 50)  # beside what the bound leaves open
-        if passes == _MOST_PASSES or (passes and reached < before + worthwhile):
-            break
-        rate = partial(_rate, volume.aligned(columns).astype(source.dtype), r / k)
-        leading = most_gainful(source, rate, r, size, barred)
-        total = np.sort(leading.priorities.reshape(-1, 2)[:, 0])[::-1][: k - n_forced].sum(
-            dtype=float
-        )
-        total += rate(columns, chosen)[0][:n_forced, 0].sum(dtype=float)
-        bound = min(bound, volume.log_mean + math.log(total / r) + volume.noise)
+    search = _Search(pool, chosen, n_forced)
+    if len(pool.indices) >= k:
+        search.improve(k, tries=0)  # enough to tell what the first pass should look for
+    count = (
+        n if n <= 2 * POOL else max(POOL // 2, 2 * k)
+    )  # of the largest leverages, from each pass
+    bound = math.inf  # on the logarithm of det^(1/r)
+    for _ in range(_MOST_PASSES):
+        chosen, columns, before = search.indices(), search.columns(), search.volume
+        whitening, noise = before.for_ranking(columns, spanning.rules.longest)
+        leading = most_gainful(source, partial(_rate, whitening, r / k), r, 2 * count, barred)
         rising = np.argsort(chosen)
         pool = Pool(chosen[rising], columns[:, rising]).with_shortlist(leading, source)
-    efficiency = min(math.exp(reached - volume.noise - bound), 1.0)
-    return Design(chosen, columns, efficiency)
+        search = _Search(pool, chosen, n_forced)
+        cap = 0.0  # on the leverages outside the pool
+        if count < n - len(barred):
+            cap = float(np.sort(leading.priorities[:, 0])[-count]) * (1 + noise)
+        bound = min(bound, search.bound(k, cap))
+        search.improve(k)
+        cap *= float(np.linalg.norm(search.volume.whitening @ columns, 2)) ** 2
+        bound, reached = min(bound, search.bound(k, cap)), search.volume.log_mean
+        worthwhile = max(_WORTHWHILE, (bound - reached) / 50)  # beside what the bound leaves open
+        has_stalled = len(chosen) == k and reached < before.log_mean + worthwhile
+        if has_stalled or search.likely_gain(cap) < worthwhile:
+            break
+    efficiency = min(math.exp(search.volume.log_mean - search.volume.noise - bound), 1.0)
+    return Design(search.indices(), search.columns(), efficiency)
 
 
+@np.errstate(all="ignore")  # an excluded column may be out of range
 def _rate(whitening: Array, share: float, block: Block, _: Indices) -> tuple[Array, Indices]:
     """Return each column's leverage and likely gain, and the axis along which it mostly lies.
 
@@ -90,7 +94,7 @@ def _rate(whitening: Array, share: float, block: Block, _: Indices) -> tuple[Arr
     figures, axes = np.empty((2, width), whitening.real.dtype), np.empty(width, np.intp)
     leverages, gains = figures
     for part in ranges(width, chunk_width(len(whitening))):
-        Z = multiply(whitening, block[:, part])
+        Z = multiply(whitening, block[:, part].astype(whitening.dtype, copy=False))
         norms_and_axes(Z, leverages[part], gains[part], axes[part])
     gains += (1 / share - 1) * leverages
     return figures.T, axes
@@ -114,24 +118,55 @@ class _Volume:
         noise = noise_floor(r, columns.dtype) * float(terms)
         return cls(W, 2 * float(np.log(np.abs(R.diagonal())).mean()), noise)
 
-    def aligned(self, columns: Array) -> Array:
-        """Return a W whose axes follow the columns, so that each axis has its own neighbours."""
+    def for_ranking(self, columns: Array, longest: float) -> tuple[Array, float]:
+        """Return a W in the least precision that will do, and the error of its leverages.
+
+        Its axes follow the columns, so that each axis has its own neighbours.
+        """
         Q = scipy.linalg.qr(self.whitening @ columns, mode="economic", pivoting=True)[0]
-        return adjoint(Q) @ self.whitening
+        W, single = adjoint(Q) @ self.whitening, np.complex64 if Q.dtype.kind == "c" else np.float32
+        noise = self.noise * noise_floor(len(W), single) / noise_floor(len(W), columns.dtype)
+        if noise < 1e-3 and max(np.abs(W).max(), longest) < 1e15:
+            return W.astype(single), noise
+        return W.astype(columns.dtype), self.noise
 
 
 class _Search:
     """Works on a pool, whitened afresh for each run of the kernels on its most promising part."""
 
-    def __init__(self, columns: Array, chosen: Indices, n_forced: int) -> None:
-        self._columns, self.chosen, self._n_forced = columns, chosen, n_forced
-        self.volume = _Volume.of(columns[:, chosen])
+    def __init__(self, pool: Pool, chosen: Indices, n_forced: int) -> None:
+        self._indices, self._columns, self._n_forced = pool.indices, pool.columns, n_forced
+        self.chosen = pool.indices.searchsorted(chosen)
+        self.volume = _Volume.of(self.columns())
+
+    def indices(self) -> Indices:
+        """Return the chosen columns' positions in A."""
+        return self._indices[self.chosen]
 
     def columns(self) -> Array:
         """Return the chosen columns."""
         return self._columns[:, self.chosen]
 
-    def grow(self, total: int) -> None:
+    def bound(self, k: int, cap: float) -> float:
+        """Bound the best `log_mean` of k columns, if no leverage outside the pool exceeds `cap`."""
+        leverages = squared_norms(self.volume.whitening @ self._columns)
+        forced = self.chosen[: self._n_forced]
+        largest = np.sort(np.delete(leverages, forced))[len(forced) - k :]
+        total = leverages[forced].sum() + np.maximum(largest, cap).sum()
+        return self.volume.log_mean + math.log(total / len(self._columns)) + self.volume.noise
+
+    def likely_gain(self, cap: float) -> float:
+        """Estimate from above what swaps with columns of leverage `cap` would add to `log_mean`."""
+        leverages = squared_norms(self.volume.whitening @ self.columns()[:, self._n_forced :])
+        return float(np.maximum(cap - leverages, 0).sum()) / len(self._columns)
+
+    def improve(self, k: int, tries: int = _TRIES) -> None:
+        """Reach k columns, and a local maximum of their volume."""
+        self._grow(k)
+        self._regrow()
+        self._exchange(tries)
+
+    def _grow(self, total: int) -> None:
         """Add the columns of largest leverage, up to a total."""
         while (missing := total - len(self.chosen)) > 0:
             leverages = squared_norms(self.volume.whitening @ self._columns)
@@ -156,7 +191,7 @@ class _Search:
                     break
             self._move_to(np.concatenate(added))
 
-    def regrow(self) -> None:
+    def _regrow(self) -> None:
         """Replace the weakest members in bulk, where they are too many for single swaps."""
         while len(self.chosen) > 8 * _MEMBERS:
             before, free = (self.chosen, self.volume), self.chosen[self._n_forced :]
@@ -165,13 +200,13 @@ class _Search:
             # Leverages that sum to less than 1 cannot hold a whole direction.
             weakest = order[: np.cumsum(leverages[order]).searchsorted(0.9)]
             self._move_to(np.delete(self.chosen, self._n_forced + weakest))
-            self.grow(len(before[0]))
+            self._grow(len(before[0]))
             if not self.volume.log_mean > before[1].log_mean + _VISIBLE:
                 self.chosen, self.volume = before
                 return
 
-    def exchange(self) -> None:
-        """Search until several runs in a row have found no larger volume, and keep the largest."""
+    def _exchange(self, tries: int) -> None:
+        """Search until several runs in a row have gained next to nothing, and keep the largest."""
         r, p = self._columns.shape
         best, fruitless = (self.chosen, self.volume), 0
         margin = 1 + r * max(_VISIBLE, eps(self._columns.dtype))
@@ -180,7 +215,7 @@ class _Search:
             leverages = squared_norms(Z)
             # The more room the leverages leave for a better selection, the harder it tries.
             room = 1 - r / float(np.sort(leverages)[-len(self.chosen) :].sum())
-            if room < _WORTHWHILE / 10 or fruitless >= _TRIES * room:
+            if room < _WORTHWHILE / 10 or fruitless >= max(tries * room, 1):
                 break
             places, active = self._contenders(Z, leverages)
             Y, P, leverages = self._whitened(active), np.eye(r, dtype=Z.dtype), leverages[active]
@@ -192,8 +227,10 @@ class _Search:
             )
             chosen[places] = active[leaders if has_record else members]
             self._move_to(chosen)
-            if has_record and self.volume.log_mean > best[1].log_mean:  # or it was rounding noise
-                best, fruitless = (self.chosen, self.volume), 0
+            gain = self.volume.log_mean - best[1].log_mean
+            if has_record and gain > 0:  # or it was rounding noise
+                best = self.chosen, self.volume
+                fruitless *= gain < max(room / 100, _WORTHWHILE / 2)
         self.chosen, self.volume = best
 
     def _contenders(self, Z: Array, leverages: Array) -> tuple[Indices, Indices]:
