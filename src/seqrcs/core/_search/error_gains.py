@@ -61,16 +61,21 @@ class Exchanges:
 
     def fill(self) -> None:
         """Add the best candidates up to the limit, or until all the rest are within tolerance."""
-        while len(self.chosen) < self._rules.limit and self._add_best(to_beat=-np.inf):
+        while len(self.chosen) < self._rules.limit and self._add_best(-np.inf) is not None:
             pass
 
-    def exchange(self, position: int) -> None:
-        """Replace a chosen column if another gains more. Either moves to the end."""
+    def exchange(self, position: int) -> float:
+        """Replace a chosen column if another gains more, and return by how much.
+
+        Either moves to the end.
+        """
         removed = self._take_out(position)
-        if self._add_best(to_beat=(1 + self._eps**0.5) * float(abs2(removed.weights).sum())):
-            self._correct(removed.candidate, *self._measure(removed.candidate)[1:])
-        else:
+        own = float(abs2(removed.weights).sum())
+        if (gain := self._add_best(to_beat=(1 + self._eps**0.5) * own)) is None:
             self._put_back(removed)
+            return 0.0
+        self._correct(removed.candidate, *self._measure(removed.candidate)[1:])
+        return gain - own
 
     def _take_out(self, position: int) -> _Removed:
         Q, R = scipy.linalg.qr_delete(self._Q, self._R, position, which="col", check_finite=False)
@@ -104,12 +109,12 @@ class Exchanges:
     def _floor(self) -> float:
         return float(self._rules.threshold(len(self.chosen), self._Q.dtype)) ** 2
 
-    def _add_best(self, to_beat: float) -> bool:
-        """Add the candidate with the largest gain, if that exceeds `to_beat`."""
+    def _add_best(self, to_beat: float) -> float | None:
+        """Add the candidate with the largest gain, if that exceeds `to_beat`, and return that."""
         misses = 0
         while True:
             if to_beat >= 0 and not (self._lengths > self._floor).any():  # nothing to offer
-                return False
+                return None
             usable = self._usable(is_distrusted=misses > _MOST_MISSES)
             # Short residuals magnify the numerators' rounding errors, so they must win by more
             # than that. This also keeps the selection well conditioned where all gains tie.
@@ -118,7 +123,7 @@ class Exchanges:
             gains = certain / np.where(usable, self._lengths, 1)
             best = int(gains.argmax())
             if not gains[best] > to_beat:
-                return False
+                return None
             # Duplicates tie within their errors, and the first of them is taken.
             is_tied = gains >= gains[best] - doubt / self._lengths[best]
             best = int((is_tied & (gains > to_beat)).argmax())
@@ -127,7 +132,7 @@ class Exchanges:
             if length**2 > self._floor and gain > to_beat and gain >= 0.9 * gains[best]:
                 self._append(best, q, length)
                 self._update(q, weights, -1)
-                return True
+                return gain
             self._correct(best, length, weights)
             misses += 1
 

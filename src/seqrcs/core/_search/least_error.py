@@ -10,7 +10,15 @@ import numpy as np
 
 from ..._inputs.sources import ColumnSource, DenseSource
 from ..._runtime import Array, Block, Indices
-from ..._runtime.blocks import gather, is_dense, join_sparse, rescale, squared_norms
+from ..._runtime.blocks import (
+    adjoint,
+    gather,
+    is_dense,
+    join_sparse,
+    multiply,
+    rescale,
+    squared_norms,
+)
 from ..._runtime.noise import eps
 from .._certify.basis import Basis
 from .._certify.rules import Rules
@@ -27,6 +35,7 @@ from .request import Outcome
 
 _DENSE_ENTRIES = 2**22  # a larger sparse matrix stays sparse
 _MOST_ROUNDS = 8
+_SAMPLE = 32  # exchanges that show whether the rest of a long round is worth making
 _WORTHWHILE = 0.04  # a round that lowers the squared error by a smaller share is the last
 
 
@@ -91,8 +100,11 @@ class ErrorSearch:
         if best is rival:
             search = Exchanges(self._candidates, self._target, rival, rules)
         for _ in range(_MOST_ROUNDS):
-            for _ in range(len(search.chosen) - rules.n_forced):
-                search.exchange(rules.n_forced)
+            gain, count = 0.0, len(search.chosen) - rules.n_forced
+            for done in range(1, count + 1):
+                gain += search.exchange(rules.n_forced)
+                if done >= _SAMPLE and gain * count / done < _WORTHWHILE / 2 * error:
+                    break
             before, (after, basis) = error, self._measured(search.basis())
             if after < before:
                 error, best = after, basis
@@ -111,8 +123,11 @@ class ErrorSearch:
         """Order the columns so that each lowers the error most, given those before it."""
         forced = np.arange(rules.n_forced)
         rising = np.append(forced, len(forced) + np.argsort(basis.indices[len(forced) :]))
-        own = self._local(basis).part(rising).renumbered(np.arange(basis.rank))
-        search = Exchanges(own.columns, self._target, own.part(forced), replace(rules, tolerance=0))
+        own = self._local(basis).part(rising)
+        R, target = own.R, multiply(adjoint(own.Q), self._target)  # only their span matters
+        if target.shape[1] > len(target):
+            target = adjoint(np.asarray(np.linalg.qr(adjoint(target), mode="r")))
+        search = Exchanges(R, target, Basis(forced, R[:, forced]), replace(rules, tolerance=0))
         search.fill()
         return basis.part(rising[search.chosen]) if len(search.chosen) == basis.rank else basis
 
