@@ -28,9 +28,19 @@ from oracles import (
 )
 from seqrcs import select_columns
 from seqrcs.core import _error_curve, certify, error_curve
-from strategies import cases, matrix_shapes, seeds, tall_shapes
+from strategies import (
+    bounds,
+    cases,
+    constraints,
+    embeddings,
+    matrix_shapes,
+    objectives,
+    seeds,
+    tall_shapes,
+)
 
 BOTH = {"center": True, "scale": True}
+FLAGS = st.sampled_from([BOTH, BOTH | {"center": False}, BOTH | {"scale": False}])
 FORMS = {
     "C": np.ascontiguousarray,
     "Fortran": np.asfortranarray,
@@ -62,29 +72,36 @@ def counts(d, n, seed=0):
 
 
 @settings(max_examples=settings().max_examples // 2)
-@given(
-    cases(matrix_shapes | tall_shapes), st.sampled_from([(1, 0), (0, 1), (1, 1)]), st.data(), seeds
-)
-def test_certificates_refer_to_the_standardised_matrix(case, flags, data, seed):
-    options = {"center": bool(flags[0]), "scale": bool(flags[1])}
-    Z, k = standardise(case.clean, **options), data.draw(st.integers(1, min(case.clean.shape)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        found = case.run(select_columns, k, rng=seed, **options)
+@given(cases(matrix_shapes | tall_shapes), FLAGS, st.data(), bounds, objectives, embeddings, seeds)
+def test_certificates_refer_to_the_standardised_matrix(
+    case, flags, data, f, objective, embedding, seed
+):
+    Z, k = standardise(case.clean, **flags), data.draw(st.integers(1, min(case.clean.shape)))
+    include, exclude = data.draw(st.just(([], [])) | constraints(Z.shape[1], k))
+    options = {"f": f, "objective": objective, "include": include, "exclude": exclude}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "could not reach f")
+        found = case.run(select_columns, k, embedding=embedding, rng=seed, **flags, **options)
     chosen, low = found.independent, Z.astype(case.clean.dtype)
-    assert len(set(found.indices)) == k
-    if not Z.any():
+    assert len(set(found.indices) - set(exclude)) == k
+    assert found.indices[: len(include)].tolist() == list(include)
+    if not np.delete(Z, exclude, axis=1).any():
         assert found.rank == 0
         return
-    true_f, error = best_swap_by_distances(Z, chosen), projection_error(Z, chosen)
+    if objective == "volume":
+        warned = any("could not reach f" in str(warning.message) for warning in caught)
+        assert warned == (found.certificate.f > f)
+        assert len(include) or found.certificate.f <= max(f, 1 + score_tolerance(low, chosen))
+    true_f = best_swap_by_distances(Z, chosen, np.isin(chosen, include).sum(), exclude)
     tolerance = (score_tolerance(low, chosen) + rounding(low)) * max(true_f, 1)  # and the scales
-    assert true_f - tolerance <= found.certificate.f <= 2
-    slack = 2 * rounding(low) + eps(low) ** 0.5 * error
+    assert found.certificate.f >= true_f - tolerance
+    error, magnified = projection_error(Z, chosen), max(best_swap_by_distances(Z, chosen), 1)
+    slack = 2 * rounding(low) * magnified + eps(low) ** 0.5 * error
     assert found.certificate.residual >= error - slack
     if found.certificate.exact:
         assert found.certificate.f <= true_f + tolerance
         assert found.certificate.residual <= error + slack
-    assert found.rank == k or error <= slack * Z.shape[1] ** 0.5
+    assert found.rank == k or len(include) or len(exclude) or error <= slack * Z.shape[1] ** 0.5
 
 
 @pytest.mark.parametrize("shape", [(25, 6000), (3000, 40), (300, 400)])
