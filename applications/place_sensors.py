@@ -12,7 +12,6 @@ import numpy as np
 import xarray as xr
 
 from seqrcs import plot
-from seqrcs._inputs.readers.xarray import axes, time_axis
 from seqrcs.applications import Sensors, place_sensors
 
 CHIMNEYS = [(0.1, 0.25), (0.2, 0.7), (0.55, 0.45)]
@@ -39,7 +38,8 @@ def read(path: Path, variable: str | None) -> xr.DataArray:
         if variable not in names and (variable or len(names) != 1):
             raise ValueError(f"name one of the fields in {path}: {', '.join(map(str, names))}")
         fields = data[variable or names[0]].squeeze().load()
-    return fields.transpose(fields.dims[time_axis(axes(fields)) or 0], ...)
+    times = [dim for dim in fields.dims if hasattr(fields[dim], "dt") or "time" in str(dim).lower()]
+    return fields.transpose(*times[:1], ...)
 
 
 def areas(fields: xr.DataArray) -> xr.DataArray | None:
