@@ -36,9 +36,8 @@ def spans_the_rest(outcome: Outcome) -> bool:
         return True
     room = replace(rules, limit=rules.limit + 1, bound=None)
     threshold = room.threshold(basis.rank, basis.dtype)
-    if outcome.exact_scan().largest_residual > max(
-        threshold, room.ceiling(basis.rank, basis.dtype)
-    ):
+    ceiling = room.ceiling(basis.rank, basis.dtype)
+    if outcome.exact_scan().largest_residual > max(threshold, ceiling):
         return False
     return bool(scan(outcome.surveyed.source, basis, room).largest_signal <= threshold)
 

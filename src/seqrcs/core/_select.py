@@ -96,8 +96,8 @@ def select_columns(
     RuntimeWarning
         If rounding errors keep the selection from reaching f, or a positive `rtol`.
     UserWarning
-        If unused columns fill the selection up, if columns count as noise only because of their
-        units, or if the norms tie and f costs over 3% of the error.
+        If unused columns fill the selection up, if columns or a design's rows count as noise only
+        because of their units, or if the norms tie and f costs over 3% of the error.
 
     Examples
     --------
@@ -120,7 +120,7 @@ def select_columns(
         request = starting_request(request, source.shape)
     rng = check_rng(rng)
     outcome = choose(standardised(source, center, scale), request, rng)
-    warn_of_units(outcome, axis)
+    warn_of_units(outcome, axis, is_design=oversample)
     if oversample and spans_the_rest(outcome):
         outcome, indices, efficiency = oversampled(outcome, certify, rng)
     else:
