@@ -28,9 +28,8 @@ _MARKERS = "ox+s^v"
 def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
-    return require("matplotlib.pyplot", "seqrcs.plot", extra="plot").subplots(layout="constrained")[
-        1
-    ]
+    pyplot = require("matplotlib.pyplot", "seqrcs.plot", extra="plot")
+    return pyplot.subplots(layout="constrained")[1]
 
 
 def _chosen(A: Matrix, n: int, selections: Any) -> dict[str, Array]:

@@ -22,8 +22,7 @@ def unwrap(value: Any, name: str) -> Any:
         return value
     if is_operator(value):
         raise TypeError(f"{name} is a LinearOperator, which only lowrank takes; pass an array")
-    array = read_unmasked(value, name)
-    return objects_as_numbers(array, name) if array.dtype == object else array
+    return objects_as_numbers(read_unmasked(value, name), name)
 
 
 def in_memory(value: Any, name: str, function: str) -> Any:
@@ -45,6 +44,11 @@ def read_unmasked(value: Any, name: str) -> Array:
         position = np.unravel_index(np.argmax(np.ma.getmask(array)), array.shape)
         raise_bad_entry(name, "a masked entry", position)
     return np.asarray(array)
+
+
+def read_with_mask(value: Any, name: str) -> Any:
+    """Read a small argument whole, as numbers, and keep its mask if it has one."""
+    return objects_as_numbers(array_like.read(dense(held_values(value, name)), name), name)
 
 
 def dense(array: Any) -> Any:

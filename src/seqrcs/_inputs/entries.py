@@ -24,7 +24,9 @@ def working_dtype(dtype: Any, name: str) -> np.dtype[Any]:
 
 
 def objects_as_numbers(array: Array, name: str) -> Array:
-    """Convert an array of Python numbers, such as Decimals, to double precision."""
+    """Convert Python numbers, such as Decimals, to double precision; pass other arrays on."""
+    if array.dtype != object:
+        return array
     kinds = set(map(type, array.flat))
     if not any(issubclass(kind, str | bytes | np.datetime64 | np.timedelta64) for kind in kinds):
         is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)

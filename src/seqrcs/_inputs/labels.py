@@ -24,7 +24,11 @@ def axis_for(names: Any, *masks: Any) -> Axis | None:
 
 def flattened_axis(data: Any) -> Axis | None:
     """Describe all entries of a labelled array, in C order."""
-    axes = axes_of(data)
+    return stacked_axis(axes_of(data))
+
+
+def stacked_axis(axes: Sequence[Axis]) -> Axis | None:
+    """Describe the grid that some axes span, in C order."""
     return pandas.stacked(axes) if len(axes) > 1 else next(iter(axes), None)
 
 

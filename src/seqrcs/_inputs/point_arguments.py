@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._runtime import NO_INDICES, Array, Indices, warn
-from .arrays import dense, finite_array
-from .entries import objects_as_numbers
+from .arrays import dense, finite_array, read_with_mask
 from .labels import alignment, positions_of
 from .readers import array_like, held_values, tables
 from .readers.base import Axis
@@ -139,8 +138,7 @@ def _filled(name: str, value: Any, n: int, excluded: Indices) -> Any:
     """Put zeros for what is missing at the excluded points, in a copy."""
     if not len(excluded):
         return value
-    given: Any = array_like.read(dense(held_values(value, name)), name)
-    given = objects_as_numbers(given, name) if given.dtype == object else given
+    given = read_with_mask(value, name)
     if given.size != n or given.dtype.kind not in "iuf":
         return value
     given = np.ma.array(given, copy=True, order="C")

@@ -84,11 +84,10 @@ def warn_of_units(outcome: Outcome, axis: Axis | None, is_design: bool) -> None:
             columns = gather(block, short[part])
             peaks = np.maximum(np.abs(columns).max(axis=0), np.finfo(basis.dtype).tiny)
             columns /= peaks  # or their squares could underflow
-            X = basis.coefficients(multiply(adjoint(basis.Q), columns))
-            left = np.sqrt(residual_norms(basis.Q, columns, np.arange(columns.shape[1])))
-            visible = np.maximum(
-                share * np.sqrt(squared_norms(columns)), 4 * basis.combination_noise(X)
-            )
+            coordinates, every = multiply(adjoint(basis.Q), columns), np.arange(columns.shape[1])
+            left = np.sqrt(residual_norms(basis.Q, columns, every, coordinates))
+            magnified = basis.combination_noise(basis.coefficients(coordinates))
+            visible = np.maximum(share * np.sqrt(squared_norms(columns)), 4 * magnified)
             found.append(start + short[part][(left > visible) & (left * peaks <= floor)])
         return np.concatenate(found)
 

@@ -81,7 +81,7 @@ def _polars_column(column: Any, name: str) -> Array:
         return column.cast(float).to_numpy()
     if str(dtype) not in ("Boolean", "Null", "Object"):
         raise _not_numeric(name, dtype)
-    return _as_numbers(column.to_numpy(), name)
+    return objects_as_numbers(column.to_numpy(), name)
 
 
 def _arrow_column(column: Any, name: str) -> Array:
@@ -96,11 +96,7 @@ def _arrow_column(column: Any, name: str) -> Array:
         raise _not_numeric(name, kind)
     if types.is_dictionary(column.type):  # NumPy would get the last entry in place of a null
         column = column.cast(kind)
-    return _as_numbers(column.to_numpy(zero_copy_only=False), name)
-
-
-def _as_numbers(array: Array, name: str) -> Array:
-    return objects_as_numbers(array, name) if array.dtype == object else array
+    return objects_as_numbers(column.to_numpy(zero_copy_only=False), name)
 
 
 def _not_numeric(name: str, dtype: Any) -> TypeError:

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..._inputs.sources import Blocks, ColumnSource
-from ..._inputs.sources.base import COPY_ENTRIES, S
+from ..._inputs.sources.standardised import Standardisation, StandardisedSource
 from ..._runtime import Array, Block, Indices, require_memory
-from ..._runtime.blocks import is_dense, ranges, squared_norms
+from ..._runtime.blocks import is_dense, squared_norms
 from ...core._internal import gram, normalised
 
 _SAFE = 1e200  # squared lengths within this factor of 1 leave room for those of rounding errors
@@ -64,7 +63,7 @@ def unit_gram(source: ColumnSource) -> tuple[Array, Units, ColumnSource]:
         peaks = rows.fold("find the scales", _peaks_of_run(n), np.maximum)
         if peaks[~is_safe].any():
             exponents = _exponents(peaks, source)
-            rows = _ScaledRows(rows, np.ldexp(1.0, exponents))
+            rows = StandardisedSource(rows, Standardisation(np.ldexp(1.0, exponents)), by_row=True)
             G = gram(rows).T
     units = Units(exponents, _weights(G.diagonal().real))
     G *= units.weights
@@ -101,27 +100,3 @@ def _exponents(peaks: Array, source: ColumnSource) -> Array:
 
 def _weights(squares: Array) -> Array:
     return np.divide(1, np.sqrt(squares), out=np.zeros(len(squares)), where=squares > 0)
-
-
-class _ScaledRows(ColumnSource):
-    """The matrix ``diag(factors) @ parent``, which stays sparse if the parent is."""
-
-    def __init__(self, parent: ColumnSource, factors: Array) -> None:
-        super().__init__(parent.shape, parent.dtype)
-        self._parent, self._factors, self.is_sparse = parent, factors[:, None], parent.is_sparse
-
-    def fold(self, label: str, visit: Callable[[Blocks], S], merge: Callable[[S, S], S]) -> S:
-        factors, width = self._factors, max(COPY_ENTRIES // self.shape[0], 1)
-
-        def scaled(blocks: Any) -> Blocks:
-            for start, block in blocks:
-                if not is_dense(block):
-                    yield start, block.multiply(factors).tocsc()
-                    continue
-                for part in ranges(block.shape[1], width):
-                    yield start + part.start, block[:, part] * factors
-
-        return self._parent.fold(label, lambda blocks: visit(scaled(blocks)), merge)
-
-    def take(self, indices: Indices) -> Array:
-        return self._parent.take(indices) * self._factors

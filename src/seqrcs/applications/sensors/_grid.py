@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..._inputs.arguments import check_real
-from ..._inputs.arrays import dense
-from ..._inputs.entries import objects_as_numbers, working_dtype
-from ..._inputs.labels import alignment
+from ..._inputs.arrays import read_with_mask
+from ..._inputs.entries import working_dtype
+from ..._inputs.labels import alignment, stacked_axis
 from ..._inputs.point_arguments import check_indices, looks_like_mask
-from ..._inputs.readers import array_like, axes_of, held_values, pandas, xarray
+from ..._inputs.readers import axes_of, pandas, xarray
 from ..._inputs.readers.base import Axis
 from ..._runtime import Array, Indices
 from ..._runtime.blocks import real_dtype
@@ -49,7 +49,7 @@ class Grid:
 
     @lazy
     def _axis(self) -> Axis | None:
-        return pandas.stacked(self._axes) if len(self._axes) > 1 else next(iter(self._axes), None)
+        return stacked_axis(self._axes)
 
     def describe(self, index: int) -> str:
         """Name a cell in a message."""
@@ -58,9 +58,7 @@ class Grid:
 
     def _flat(self, name: str, value: Any) -> Array:
         """Return a map's entry for every point of the grid, with NaN for a masked one."""
-        given: Any = array_like.read(dense(held_values(value, name)), name)
-        if given.dtype == object:
-            given = objects_as_numbers(given, name)
+        given = read_with_mask(value, name)
         if working_dtype(given.dtype, name).kind == "c":
             raise TypeError(f"{name} is complex; pass real numbers")
         given = np.ma.filled(given.astype(float), np.nan)

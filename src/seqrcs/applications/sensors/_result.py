@@ -89,8 +89,7 @@ class Sensors:
     def _ordered(self, readings: Any) -> tuple[Array, Axis | None]:
         """Return the readings with the sensors last and in order, and their axis of time."""
         values: Any = array_like.read(held_values(readings, "readings"), "readings")
-        if values.dtype == object:
-            values = objects_as_numbers(values, "readings")
+        values = objects_as_numbers(values, "readings")
         values = np.ma.filled(values.astype(working_dtype(values.dtype, "readings")), np.nan)
         for position in np.argwhere(np.isinf(values))[:1]:
             raise_bad_entry("readings", "infinity", tuple(position))
