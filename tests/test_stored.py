@@ -13,7 +13,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 from oracles import relative
-from stored.write import plain, stored_objects
+from stored.write import plain, snapshots, stored_objects
 
 FOLDER = Path(__file__).parent / "stored"
 FILES = sorted(FOLDER.glob("*.pickle"))
@@ -137,3 +137,33 @@ def test_fitted_adapters_work(contents, stored):
     model = stored["sspor"]
     readings = A[:3, model.selected_sensors]
     assert_allclose(model.predict(readings, method="unregularized"), A[:3])
+
+
+@pytest.fixture(scope="module")
+def second():
+    contents = pickle.loads((FOLDER / "version2.pickle").read_bytes())
+    return contents | pickle.loads(contents["fresh"])
+
+
+@pytest.mark.parametrize("kind", ["array", "frame", "grid", "station"])
+def test_sensors_work(second, kind):
+    sensors, fields = second[f"{kind} sensors"], snapshots(second["A"])[kind]
+    found = [plain(sensors.reconstruct([1, 2, 3])), plain(sensors.std())]
+    assert_holds(found, second["fields"][f"{kind} sensors"])
+    expected = sensors.reconstruct(np.reshape(plain(fields), (12, 9))[:, sensors.indices])
+    if kind != "array":
+        at = sensors.coordinates
+        backwards = fields[at[::-1]] if kind == "frame" else fields.sel(at)[:, ::-1]
+        assert_allclose(sensors.reconstruct(backwards), expected)
+
+
+def test_results_of_labelled_data_work(second):
+    A, x = second["A"], np.arange(9.0)
+    regressors, points = second["regressors"], second["weighted deim"]
+    assert_allclose(A[:, regressors.kept] @ regressors.relations, A[:, regressors.dropped])
+    assert_allclose(A @ second["labelled qr"].solve(x[:6]), x[:6], atol=1e-12)
+    assert_allclose(A[:, :6] @ second["labelled lu"].solve(x[:6]), x[:6], atol=1e-12)
+    field = pd.Series(A[0], list("abcdefghi"))
+    assert_allclose(points.interpolate(field[points.labels]), field)
+    for name in ("labelled lowrank", "labelled rows", "labelled cur"):
+        assert_allclose(second[name] @ field, second[name].toarray() @ A[0])
