@@ -9,10 +9,12 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from . import core
-from ._inputs.arrays import as_source
-from ._inputs.labels import chosen_on, flattened_axis, matrix_axis
-from ._inputs.point_arguments import check_indices
-from ._inputs.readers import array_like, xarray
+from ._inputs.arrays import as_source, read_with_mask
+from ._inputs.geography import Geography
+from ._inputs.labels import chosen_on, flattened_axis
+from ._inputs.point_arguments import check_indices, check_selection
+from ._inputs.readers import axes_of, xarray
+from ._inputs.sources import ColumnSource
 from ._runtime import NO_INDICES, Array, Indices, Matrix, require, warn
 from ._runtime.blocks import rescale
 from ._runtime.noise import SUM_ERROR, eps
@@ -33,13 +35,9 @@ def _axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _chosen(A: Matrix, n: int, selections: Any) -> dict[str, Array]:
-    axis = matrix_axis(A, 1)
+def _chosen(A: Matrix, source: ColumnSource, selections: Any) -> dict[str, Array]:
     named = selections if isinstance(selections, Mapping) else {"selection": selections}
-    return {
-        name: check_indices("selections", chosen_on(selection, axis), n, axis)
-        for name, selection in named.items()
-    }
+    return {name: check_selection("selections", own, A, source) for name, own in named.items()}
 
 
 def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
@@ -67,7 +65,7 @@ def spectrum(A: Matrix, selections: Any, *, ax: "Axes | None" = None) -> "Axes":
     ax : matplotlib Axes, optional
     """
     ax, source = _axes(ax), as_source(A)
-    chosen = _chosen(A, source.shape[1], selections)
+    chosen = _chosen(A, source, selections)
     every = np.concatenate([NO_INDICES, *chosen.values()])
     factor, columns, _, exponent = condensed(source, every)
     sizes = [len(indices) for indices in chosen.values()]
@@ -96,7 +94,7 @@ def error_curve(
     ax, source = _axes(ax), as_source(A)
     curves = {
         name: core.error_curve(A, indices, center=center, scale=scale)
-        for name, indices in _chosen(A, source.shape[1], selections).items()
+        for name, indices in _chosen(A, source, selections).items()
     }
     best = max((curve.best[1:] for curve in curves.values()), key=len, default=np.empty(0))
     ax.plot(np.arange(1, len(best) + 1), best, "k:", label="truncated SVD")
@@ -116,59 +114,78 @@ def points(
 ) -> "Axes":
     """Draw a real 1-D or 2-D field with chosen points on it.
 
+    Stations and unstructured meshes that have coordinates are drawn as a map. So is a 2-D DataArray
+    with the result of `place_sensors`, with north up, or in its own x and y if it holds a pole or a
+    seam. For a map or an image, ``ax.collections[0]`` has the colours for a colour bar.
+
     Parameters
     ----------
     field : 1-D or 2-D array_like
-        NaN and masked entries stay blank.
+        NaN and masked entries stay blank. Further dimensions of size 1 are dropped.
     indices : indices, labels, or a result with ``.indices``
-        Positions in ``field.ravel()``. On a labelled field, a result's labels place its points.
-        A DataArray with the result of `place_sensors` is drawn in its coordinates, with north up;
-        it may be a part or a slice of the grid. A curved grid that holds a pole or a seam is
-        drawn in its own x and y.
+        Positions in ``field.ravel()``. On a labelled field, a result's labels place its points,
+        and the field may be a part or a slice of the result's grid.
     exclude : indices, labels or boolean mask, optional
         A forbidden region, which is shaded. A Series or DataArray mask is matched by label.
     ax : matplotlib Axes, optional
     **style
-        Passed to ``Axes.plot`` for a 1-D field and to ``Axes.imshow`` for a 2-D one. In
-        coordinates, a 2-D field goes to ``Axes.pcolormesh``, and stations go to ``Axes.scatter``.
+        Passed to ``Axes.plot`` for a line and to ``Axes.imshow`` for an image. On a map, a 2-D
+        field goes to ``Axes.pcolormesh``, and stations go to ``Axes.scatter``.
     """
-    values: Any = np.ma.asarray(array_like.read(field, "field"))
-    if values.ndim not in (1, 2) or values.dtype.kind == "c":
+    values: Any = np.ma.asarray(read_with_mask(field, "field"))
+    sides = [side for side in values.shape if side != 1] or [1]
+    if not values.ndim or len(sides) > 2 or values.dtype.kind == "c":
         raise ValueError(
             f"field has shape {values.shape} and dtype {values.dtype}; pass a real 1-D or 2-D array"
         )
-    axis, n = flattened_axis(field), values.size
-    barred = np.zeros(values.shape, dtype=bool)
-    barred.flat[check_indices("exclude", exclude, n, axis, distinct=False, grid=True)] = True
-    cells = getattr(indices, "coordinates", None)
-    if isinstance(cells, Mapping) and xarray.lies_along(field, cells):
-        return _in_coordinates(_axes(ax), field, values, barred, cells, style)
-    chosen = check_indices("indices", chosen_on(indices, axis), n, axis, distinct=False)
-    ax = _axes(ax)
+    axes, axis, n = axes_of(field), flattened_axis(field), values.size
+    barred = np.zeros(n, dtype=bool)
+    barred[check_indices("exclude", exclude, n, axis, distinct=False, grid=True)] = True
+    found = chosen_on(indices, axis, n, part=True)
+    chosen = check_indices("indices", found, n, axis, distinct=False)
+    has_grid = isinstance(getattr(indices, "coordinates", None), Mapping)
+    if found is not indices and len(chosen) < len(indices.indices):
+        if not has_grid:
+            warn("the field lacks some of the result's labels, which are not drawn", UserWarning)
+        elif not len(chosen):
+            warn("none of the sensors lies at a label of this field, so none is drawn", UserWarning)
+
+    ax, geography = _axes(ax), Geography(field, axes)
+    is_placed = has_grid and xarray.knows(field)
+    if is_placed or (axes and len(sides) == 1 and geography.on_map()):
+        values, barred = values.reshape(sides), barred.reshape(sides)
+        return _in_coordinates(ax, geography, values, barred, chosen, style)
+    if values.ndim > 2:
+        values = values.reshape(sides)
     if values.ndim == 1:
         _line(ax, np.arange(n), values, barred, style)
         return _mark(ax, chosen, values[chosen])
-    ax.imshow(values, **style)
-    _hatch(ax, barred)
+    image: Any = ax.imshow(values, **style)
+    ax.scatter([], [], c=[], cmap=image.cmap, norm=image.norm)  # an image is no collection
+    _hatch(ax, barred.reshape(values.shape))
     return _mark(ax, *np.unravel_index(chosen, values.shape)[::-1])
 
 
 def _in_coordinates(
-    ax: "Axes", field: Any, values: Any, barred: Array, cells: Any, style: dict[str, Any]
+    ax: "Axes",
+    geography: Geography,
+    values: Any,
+    barred: Array,
+    chosen: Indices,
+    style: dict[str, Any],
 ) -> "Axes":
-    names, sides = zip(*xarray.drawing_axes(field), strict=True)
+    names, sides = zip(*geography.drawing_axes(), strict=True)
     ax.set(**dict(zip(("xlabel", "ylabel"), names, strict=False)))
-    chosen = xarray.find_cells(field, cells)
-    if not len(chosen):
-        warn("none of the sensors lies at a label of this field, so none is drawn", UserWarning)
     marks = [side.ravel()[chosen] for side in (*sides, values)[:2]]
     if len(sides) == 1:
         order = np.argsort(sides[0])
         _line(ax, sides[0][order], values[order], barred[order], style)
     elif values.ndim == 1:
         x, y = sides
-        ax.scatter(x, y, c=values, **{"s": 90} | style)
-        ax.scatter(x[barred], y[barred], marker="x", c="0.3")
+        colours = {} if "color" in style else {"c": values}
+        size = min(90, max(1e5 / len(x), 1))  # the dots of a fine mesh just cover the map
+        ax.scatter(x, y, **colours | {"s": size} | style)
+        ax.scatter(x[barred], y[barred], s=size / 2.5, marker="x", c="0.3")
     else:
         mesh = np.ix_(_rising(sides), _rising([side.T for side in sides]))
         x, y = (side[mesh] for side in sides)

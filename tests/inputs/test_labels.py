@@ -151,13 +151,16 @@ def test_labels_that_do_not_match_are_refused(data, mask, message):
         select_columns(data, 2, include=mask)
 
 
-def test_an_index_of_integers_warns_where_it_is_ambiguous():
+def test_integers_that_are_labels_too_warn_unless_they_are_an_array():
     data = frame([2, 1, 0])
-    labels = select_columns(data, 1, include=[0]).labels
-    with pytest.warns(UserWarning, match="always positions"):
-        assert named(data, labels) == [2]
-    assert named(data, [2]) == named(frame(range(3)), labels) == named(data, np.array([2])) == [2]
-    assert named(frame(list("abc")), labels) == [2]
+    labels = select_columns(data, 1, include=np.array([0])).labels
+    for form in (labels, [2], (2,), {2}, 2, pd.Series([2]), xr.DataArray([2])):
+        with pytest.warns(UserWarning, match="always positions"):
+            assert named(data, form) == [2]
+    assert named(frame(range(3)), labels) == named(data, np.array([2])) == [2]
+    assert named(frame(list("abc")), labels) == named(data, range(2, 3)) == [2]
+    assert named(frame([1, 2, 3]), [0, 2]) == [0, 2]  # 0 is no label, so these are positions
+    assert named(data, pd.Series(data.columns == 2, data.columns)) == [0]
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ def stored_objects(A, X):
 
 
 def snapshots(A):
-    """Return twelve fields of nine cells, of which one is missing, in each type that sensors take."""
+    """Return twelve fields of nine cells, one of them missing, in each type that sensors take."""
     values = np.vstack([A, A[::-1] ** 2])
     values[:, 4] = np.nan
     names = pd.Index(list("abcdefghi"), dtype=object)

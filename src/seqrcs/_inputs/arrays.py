@@ -6,7 +6,16 @@ import numpy as np
 
 from .._runtime import Array, Matrix
 from .entries import describe_nonfinite, objects_as_numbers, raise_bad_entry, working_dtype
-from .readers import NDARRAY, array_like, held_values, storage_of
+from .readers import (
+    NDARRAY,
+    array_like,
+    fill_values,
+    held_values,
+    name_of_gap,
+    storage_of,
+    stores,
+    xarray,
+)
 from .readers.base import as_matrix
 from .readers.operators import is_operator
 from .sources import ColumnSource, Ledger
@@ -16,13 +25,13 @@ def unwrap(value: Any, name: str) -> Any:
     """Return an ndarray, or the sparse, stored or Dask array that `value` is or holds."""
     if type(value) is np.ndarray and value.dtype != object:
         return value
-    value = held_values(value, name)
-    if (storage := storage_of(value)) is not NDARRAY:
-        storage.check(value, name)
-        return value
-    if is_operator(value):
+    array = held_values(value, name)
+    if (storage := storage_of(array)) is not NDARRAY:
+        storage.check(array, name)
+        return array
+    if is_operator(array):
         raise TypeError(f"{name} is a LinearOperator, which only lowrank takes; pass an array")
-    return objects_as_numbers(read_unmasked(value, name), name)
+    return objects_as_numbers(_without_gaps(array, name, name_of_gap(value)), name)
 
 
 def in_memory(value: Any, name: str, function: str) -> Any:
@@ -38,11 +47,17 @@ def in_memory(value: Any, name: str, function: str) -> Any:
 
 
 def read_unmasked(value: Any, name: str) -> Array:
-    """Read an array-like whole, and raise if any entry turns out to be masked."""
+    """Read any array-like whole, and raise if an entry turns out to be missing."""
+    source = as_source(value, name) if stores.knows(value) and stores.fills_of(value) else None
+    array = source.whole() if source else held_values(value, name)
+    return _without_gaps(array, name, name_of_gap(value))
+
+
+def _without_gaps(value: Any, name: str, gap: str) -> Array:
     array = array_like.read(value, name)
     if np.ma.is_masked(array):
         position = np.unravel_index(np.argmax(np.ma.getmask(array)), array.shape)
-        raise_bad_entry(name, "a masked entry", position)
+        raise_bad_entry(name, gap, position)
     return np.asarray(array)
 
 
@@ -83,7 +98,7 @@ def as_source(
             f"{name} has shape {array.shape} (ndim={array.ndim}); reshape it to a 2-D matrix"
         )
     source = storage_of(array).matrix(array, transposed, dtype)
-    source.name, source.ledger.progress = name, progress
+    source.name, source.ledger.progress = _described(A, array, name), progress
     if transposed:
         source.locate = lambda row, column: (column, row)
     return source
@@ -101,5 +116,14 @@ def unfolding(tensor: Any, mode: int, ledger: Ledger, name: str = "X") -> Column
         position = [int(i) for i in np.unravel_index(column, others)]
         return (*position[:mode], row, *position[mode:])
 
-    source.name, source.ledger, source.locate = name, ledger, locate
+    source.name, source.ledger, source.locate = _described(tensor, tensor, name), ledger, locate
     return source
+
+
+def _described(value: Any, array: Any, name: str) -> str:
+    """Name an input for messages, with the fill value that shows as a gap once it is read."""
+    is_stored = stores.knows(array)
+    if not (is_stored or (xarray.knows(value) and is_lazy(array))):
+        return name
+    fills = stores.fills_of(array) if is_stored else fill_values.declared(value.attrs, value.dtype)
+    return f"{name}, whose fill value {fills[0]:g} counts as missing," if fills else name

@@ -8,11 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._runtime import Array
 from .arrays import dense, finite_array
-
-
-def right_hand_side(B: ArrayLike, rows: int) -> Array:
-    """Return B as a finite vector or matrix with so many rows."""
-    return _with_rows(finite_array(B, "B"), "B", rows)
+from .labels import Kept, in_order, restored
 
 
 def _with_rows(array: Array, name: str, rows: int) -> Array:
@@ -24,6 +20,8 @@ def _with_rows(array: Array, name: str, rows: int) -> Array:
 class Operator(ABC):
     """A product of two factors, which `scipy.sparse.linalg.aslinearoperator` accepts."""
 
+    _axes: tuple[Kept, Kept] = (None, None)  # of the matrix; absent from the first two formats
+
     @abstractmethod
     def _factors(self) -> tuple[Any, Any]:
         """Return the two factors, in a form whose product loses no accuracy."""
@@ -31,6 +29,14 @@ class Operator(ABC):
     def _orders(self) -> tuple[Any, Any]:
         """Return the order in which that product has the matrix's rows, and its columns."""
         return slice(None), slice(None)
+
+    def _aligned(self, name: str, operand: Any, axis: int, side: int = 0) -> Any:
+        """Put a side of a labelled operand in the order of the matrix's rows (0) or columns (1)."""
+        return in_order(name, operand, side, restored(self._axes[axis]))
+
+    def _right_hand_side(self, B: ArrayLike, axis: int = 0) -> Array:
+        """Return B as a finite vector or matrix whose rows lie along an axis of the matrix."""
+        return _with_rows(finite_array(self._aligned("B", B, axis), "B"), "B", self.shape[axis])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,12 +52,13 @@ class Operator(ABC):
     def matvec(self, x: ArrayLike) -> Array:
         """Multiply a vector or a matrix by the matrix that the factors stand for."""
         (left, right), (rows, columns) = self._factors(), self._orders()
-        return _product(left, right, x, rows, columns)
+        return _product(left, right, self._aligned("x", x, 1), rows, columns)
 
     def rmatvec(self, x: ArrayLike) -> Array:
         """Multiply a vector or a matrix by that matrix's adjoint."""
         (left, right), (rows, columns) = self._factors(), self._orders()
-        return _product(right.T, left.T, np.conj(dense(x)), columns, rows).conj()
+        conjugate = np.conj(np.asarray(dense(self._aligned("x", x, 0))))
+        return _product(right.T, left.T, conjugate, columns, rows).conj()
 
 
 def _product(left: Any, right: Any, x: ArrayLike, rows: Any, columns: Any) -> Array:

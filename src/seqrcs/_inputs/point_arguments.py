@@ -1,16 +1,18 @@
 """Checks of arguments that name rows or columns, or give each a number."""
 
 import numbers
-from collections.abc import Sequence, Set
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
 
 from .._runtime import NO_INDICES, Array, Indices, warn
 from .arrays import dense, finite_array, read_with_mask
-from .labels import alignment, positions_of
+from .labels import alignment, chosen_on, matrix_axis
+from .lookup import positions_at, positions_of
 from .readers import array_like, held_values, tables
 from .readers.base import Axis
+from .sources import ColumnSource
 
 
 def check_indices(
@@ -22,13 +24,15 @@ def check_indices(
     distinct: bool = True,
     grid: bool = False,
 ) -> Indices:
-    """Turn positions, a boolean mask or labels on `axis` into positions in ``range(n)``.
+    """Turn positions, a boolean mask, or labels or points on `axis` into positions in ``range(n)``.
 
     With `grid`, a mask without labels may have any shape and is read in C order. With `distinct`,
     the indices are a choice: each must exist, once.
     """
     if value is None or (isinstance(value, tuple) and not value):
         return NO_INDICES
+    if isinstance(value, Mapping):
+        value = positions_at(name, value, axis)
     if isinstance(value, Set):
         value = _in_order(value)
     labels = None if axis is None else axis.labels
@@ -49,7 +53,10 @@ def check_indices(
     if axis is not None and labels is not None:
         given = positions_of(name, value, given, axis)
     elif given.dtype.kind not in "iu":
-        raise TypeError(f"{name}={value!r} does not hold integers; pass indices or a mask")
+        raise TypeError(
+            f"{name}={value!r} does not hold integers, and the data has no labels; "
+            "pass indices or a mask"
+        )
     if not distinct and grid and looks_like_mask(given, n):
         warn(
             f"{name} has a 0 or 1 for each of the {n} positions, but integers are read as indices; "
@@ -65,6 +72,20 @@ def check_indices(
             remedy = "a mask as booleans" if looks_like_mask(given, n) else "each index once"
             raise ValueError(f"{name} holds {unique[counts > 1][0]} twice; pass {remedy}")
     return given.astype(np.intp)
+
+
+def check_selection(name: str, selection: Any, A: Any, source: ColumnSource) -> Indices:
+    """Like `check_indices` for the columns of A, but also take a result that chose some."""
+    axis, (d, n) = matrix_axis(A, 1), source.shape
+    chosen = check_indices(name, chosen_on(selection, axis, n), n, axis)
+    # Only the entries tell a square matrix from its transpose.
+    is_in_doubt = getattr(selection, "by", "") == "rows" and selection.shape == (d, n) == (n, d)
+    if is_in_doubt and not np.array_equal(source.take(chosen).T, dense(selection.skeleton)):
+        raise ValueError(
+            f"{name} holds rows, which are not these columns of A; pass A transposed, or the "
+            "result's .indices"
+        )
+    return chosen
 
 
 def looks_like_mask(numbers: Array, n: int) -> bool:
@@ -126,12 +147,22 @@ def check_amounts(
     if order is not None:  # first, as points that the data lacks may have NaN
         value = array_like.read(dense(held_values(value, name)), name).ravel()[order]
     values = finite_array(_filled(name, value, n, excluded), name).ravel()
+    if name == "weights":
+        values = without_rounded_signs(values)
     if len(values) != n or values.dtype.kind == "c" or (values < 0).any():
         raise ValueError(
             f"{name} has {len(values)} entries, the least {values.real.min(initial=0)}; pass one "
             f"non-negative number for each of the {n} points"
         )
     return values
+
+
+def without_rounded_signs(weights: Array) -> Array:
+    """Drop a minus sign that is only rounding, as that of cos(90 degrees) in single precision."""
+    if weights.dtype.kind != "f":
+        return weights
+    largest = weights.max(initial=0, where=np.isfinite(weights))
+    return np.where(weights >= -1e-6 * largest, np.abs(weights), weights)
 
 
 def _filled(name: str, value: Any, n: int, excluded: Indices) -> Any:

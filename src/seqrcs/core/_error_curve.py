@@ -7,8 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from .._inputs.arrays import as_source
-from .._inputs.labels import chosen_on, matrix_axis
-from .._inputs.point_arguments import check_indices
+from .._inputs.point_arguments import check_selection
 from .._inputs.sources import ColumnSource, DenseSource
 from .._runtime import Array, Indices, Matrix, one_threaded_level, read_only
 from .._runtime.blocks import adjoint, rescale, squared_norms
@@ -61,10 +60,10 @@ def error_curve(
     >>> error_curve([[3, 0], [0, 4]], [0, 1]).errors.round(2).tolist()
     [1.0, 0.8, 0.0]
     """
-    source, axis = as_source(A), matrix_axis(A, 1)
+    source = as_source(A)
     if selection is None:
         raise TypeError("selection=None names no columns; pass a result of select_columns")
-    chosen = check_indices("selection", chosen_on(selection, axis), source.shape[1], axis)
+    chosen = check_selection("selection", selection, A, source)
     source = standardised(source, center, scale)
     is_large = min(source.shape) > max(_LARGEST_SVD, 4 * len(chosen))
     if is_large:

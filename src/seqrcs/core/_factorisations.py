@@ -8,6 +8,7 @@ import scipy.linalg
 from .._inputs.arguments import check_count, check_f, check_rng, check_target
 from .._inputs.arrays import as_source, in_memory
 from .._inputs.keywords import explains_keywords
+from .._inputs.labels import kept_axes, matrix_axis
 from .._inputs.sources import ColumnSource
 from .._runtime import Array, Indices, Matrix, Seed, one_threaded_level, read_only, require_memory
 from .._runtime.blocks import adjoint, count_leading, project_out, rescale
@@ -53,9 +54,12 @@ def se_qrcs(
             f"k_sketch={k_sketch} exceeds the rank that a sketch can have; "
             f"pass k_sketch <= {source.shape[0]}"
         )
-    objective = Volume(check_f(f), certify)
-    request = Request(objective, k, rtol, embedding=check_embedding(embedding), k_sketch=k_sketch)
-    return _factor(source, request, check_rng(rng))
+    objective, embedding = (
+        Volume(check_f(f), certify),
+        check_embedding(embedding, matrix_axis(A, 1)),
+    )
+    request = Request(objective, k, rtol, embedding=embedding, k_sketch=k_sketch)
+    return _factor(A, source, request, check_rng(rng))
 
 
 @explains_keywords
@@ -73,7 +77,7 @@ def srrqr(
     source = as_source(in_memory(A, "A", "srrqr"))
     k, rtol = check_target(k, rtol, source.shape)
     request = Request(Volume(check_f(f)), k, rtol, route=Direct())
-    return _factor(source, request, np.random.default_rng(0))
+    return _factor(A, source, request, np.random.default_rng(0))
 
 
 @explains_keywords
@@ -88,13 +92,13 @@ def qrcp(A: Matrix, k: int | None = None, *, rtol: float | None = None) -> Pivot
     d, n = source.shape
     k, rtol = check_target(min(d, n) if k is None and rtol is None else k, rtol, source.shape)
     if k == min(d, n) > 0 and rtol is None and n < 8 * d:
-        return _factor_with_lapack(source)
+        return _factor_with_lapack(A, source)
     request = Request(GreedyPivots(), k, rtol, route=Direct())
     with one_threaded_level():
-        return _factor(source, request, np.random.default_rng(0))
+        return _factor(A, source, request, np.random.default_rng(0))
 
 
-def _factor_with_lapack(source: ColumnSource) -> PivotedQR:
+def _factor_with_lapack(A: Matrix, source: ColumnSource) -> PivotedQR:
     """With nothing to truncate and few columns to pass over, LAPACK is the faster."""
     d, n = source.shape
     require_memory("a dense copy of A", (d, n), source.dtype, "pass a smaller k")
@@ -104,7 +108,7 @@ def _factor_with_lapack(source: ColumnSource) -> PivotedQR:
     )
     rank = _rank_from_pivots(surveyed, perm, np.abs(R.diagonal()))
     R, perm = rescale(R, -surveyed.exponent), read_only(perm.astype(np.intp))
-    return PivotedQR(Q, R, perm, rank, None, n, source.ledger.passes)
+    return PivotedQR(Q, R, perm, rank, None, n, source.ledger.passes, kept_axes(A))
 
 
 def _rank_from_pivots(surveyed: Survey, perm: Indices, pivots: Array) -> int:
@@ -125,7 +129,9 @@ def _rank_from_pivots(surveyed: Survey, perm: Indices, pivots: Array) -> int:
     return rank
 
 
-def _factor(source: ColumnSource, request: Request, rng: np.random.Generator) -> PivotedQR:
+def _factor(
+    A: Matrix, source: ColumnSource, request: Request, rng: np.random.Generator
+) -> PivotedQR:
     n = source.shape[1]
     require_memory("perm", (n,), np.intp, "call select_columns, which forms neither perm nor R")
     if request.rtol is None and not source.is_lazy:
@@ -151,6 +157,7 @@ def _factor(source: ColumnSource, request: Request, rng: np.random.Generator) ->
         certificate=outcome.certificate,
         n_candidates=outcome.n_candidates,
         passes=source.ledger.passes,
+        _axes=kept_axes(A),
     )
 
 

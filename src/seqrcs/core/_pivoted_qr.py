@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._inputs.operands import Operator, right_hand_side
+from .._inputs.labels import Kept
+from .._inputs.operands import Operator
 from .._runtime import Array, Indices, abbreviate, one_threaded_level, require_memory, warn
 from .._runtime.blas import solve_triangular_in_place
 from .._runtime.blocks import adjoint, multiply, rescale
@@ -44,6 +45,7 @@ class PivotedQR(Operator):
     certificate: Certificate | None
     n_candidates: int
     passes: int
+    _axes: tuple[Kept, Kept] = (None, None)
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.Q, self.R, self.perm))
@@ -70,6 +72,7 @@ class PivotedQR(Operator):
         Parameters
         ----------
         B : (d,) or (d, r) array_like
+            If both A's rows and B's have labels, they are matched by those.
 
         Examples
         --------
@@ -77,7 +80,7 @@ class PivotedQR(Operator):
         >>> qrcp([[1, 2], [1, 2]]).solve([3, 5]).round(12).tolist()
         [0.0, 2.0]
         """
-        rhs, rank = right_hand_side(B, len(self.Q)), self.rank
+        rhs, rank = self._right_hand_side(B), self.rank
         dtype = np.result_type(self.Q, rhs)
         self._warn_of_units()
         columns = (rhs if rhs.ndim == 2 else rhs[:, None]).astype(dtype, copy=False)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from .._inputs.labels import Choice, Kept
 from .._runtime import Indices, abbreviate, warn
 from ._certify.scan import Certificate
 from ._pivoted_qr import PivotedQR as PivotedQR  # the earliest pickles look for it here
@@ -40,6 +41,11 @@ class Selection:
     passes: int
     _independent: Indices | None = None  # absent from pickles of the first format
     efficiency: float | None = None
+    _among: int | None = None  # how many columns there were; absent from the first two formats
+    _axis: Kept = None  # of the chosen ones; likewise
+
+    def _choice(self) -> Choice:
+        return Choice.of(self.indices, self._among, self._axis, self.labels)
 
     @property
     def independent(self) -> Indices:

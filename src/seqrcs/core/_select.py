@@ -8,8 +8,8 @@ from typing import Any
 from .._inputs.arguments import check_flag, check_rng, check_target
 from .._inputs.arrays import as_source
 from .._inputs.keywords import explains_keywords
-from .._inputs.labels import labels_at, matrix_axis
-from .._inputs.point_arguments import check_constraints, check_indices
+from .._inputs.labels import kept, labels_at, matrix_axis
+from .._inputs.point_arguments import check_constraints, check_selection
 from .._inputs.sources import ColumnSource
 from .._runtime import Matrix, Seed, one_threaded_level, read_only
 from .._runtime.noise import eps
@@ -113,7 +113,7 @@ def select_columns(
         k,
         rtol,
         *check_constraints(include, exclude, k, source.shape[1], axis),
-        embedding=check_embedding(embedding),
+        embedding=check_embedding(embedding, axis),
         norms_tie=False if is_algorithm_1 else check_flag("scale", scale) or None,
     )
     if oversample:
@@ -136,6 +136,8 @@ def select_columns(
         passes=source.ledger.passes,
         _independent=read_only(outcome.basis.indices),
         efficiency=efficiency,
+        _among=source.shape[1],
+        _axis=kept(axis, indices),
     )
 
 
@@ -164,9 +166,9 @@ def certify(
 ) -> Certificate:
     """Audit any selection of columns, whoever made it, by scoring every other column.
 
-    The parameters are as in `select_columns`, and `indices` as its `include`. The figures are
-    exact, not bounds. If the columns are numerically dependent, `f` and `rho` are infinite and
-    `residual` refers to their span.
+    The parameters are as in `select_columns`, and `indices` is a result or as its `include`. The
+    figures are exact, not bounds. If the columns are numerically dependent, `f` and `rho` are
+    infinite and `residual` refers to their span.
 
     Examples
     --------
@@ -177,7 +179,7 @@ def certify(
     n = source.shape[1]
     if indices is None:
         raise TypeError("indices=None names no columns; pass the selection to audit")
-    chosen = check_indices("indices", indices, n, matrix_axis(A, 1))
+    chosen = check_selection("indices", indices, A, source)
     source = standardised(source, center, scale)
     request = Request(GreedyPivots(), len(chosen), forced=chosen)
     audit = partial(_audit, request=request)

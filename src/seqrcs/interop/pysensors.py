@@ -8,7 +8,7 @@ import scipy.linalg
 
 from .._inputs.arguments import check_count, check_rng
 from .._inputs.arrays import as_source
-from .._inputs.labels import labels_at, matrix_axis
+from .._inputs.labels import kept, labels_at, matrix_axis
 from .._inputs.point_arguments import check_amounts, check_constraints
 from .._runtime import NO_INDICES, Array, Indices, require
 from .._runtime.noise import noise_floor
@@ -95,8 +95,10 @@ class SensorOptimizer(BaseEstimator):
     n_sensors : int, optional
         How many sensors to choose with care; SSPOR does not pass its own number on. The default
         is twice the number of modes, in an order that suits a smaller number too.
-    f, include, exclude, costs, rng
+    f, include, exclude, costs
         As in `deim`.
+    rng : int or numpy.random.Generator, optional
+        SSPOR does not pass its seed on either, so without one every fit gives the same ranking.
 
     Attributes
     ----------
@@ -129,13 +131,14 @@ class SensorOptimizer(BaseEstimator):
         n, self._n_modes = np.shape(basis_matrix)
         axis = matrix_axis(basis_matrix, 0)
         forced, forbidden = check_constraints(self.include, self.exclude, None, n, axis)
-        costs = None if self.costs is None else check_amounts("costs", self.costs, n, axis)
+        costs = self.costs
+        costs = None if costs is None else check_amounts("costs", costs, n, axis, forbidden)
         wanted = 2 * self._n_modes if self.n_sensors is None else self.n_sensors
         count = max(check_count("n_sensors", wanted, 1), self._n_modes + len(forced))
         count = min(count, n - len(forbidden))
         weights = np.ones(n) if costs is None else cost_weights(costs)
         weights[forbidden] = 0
-        rng = check_rng(self.rng)
+        rng = check_rng(0 if self.rng is None else self.rng)
 
         pod = pod_deim(basis_matrix, rng=rng)
         assert pod.singular_values is not None
@@ -167,7 +170,10 @@ class SensorOptimizer(BaseEstimator):
             order = np.concatenate([head, points.indices[len(head) :]])
             points = replace(deim(modes, include=order, rng=rng), certificate=points.certificate)
         self.interpolation_ = replace(
-            points, singular_values=pod.singular_values, labels=labels_at(axis, points.indices)
+            points,
+            singular_values=pod.singular_values,
+            labels=labels_at(axis, points.indices),
+            _axis=kept(axis, points.indices),
         )
         chosen = self.interpolation_.indices
         others = np.setdiff1d(np.arange(n), np.concatenate([chosen, forbidden]))

@@ -1,15 +1,16 @@
 """A scikit-learn feature selector."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from .._inputs.arguments import check_count
 from .._inputs.arrays import in_memory, read_unmasked
-from .._inputs.labels import axis_for, matrix_axis
+from .._inputs.labels import Kept, in_order, kept, matrix_axis, part_of, restored
 from .._inputs.point_arguments import check_constraints
-from .._inputs.readers import anndata, storage_of, tables
+from .._inputs.readers import anndata, pandas, storage_of, tables
 from .._runtime import Array, require
 from ..core import select_columns
 
@@ -50,6 +51,7 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
     """
 
     center = scale = oversample = False  # absent from earlier pickles
+    _features: Kept = None  # likewise
 
     def __init__(
         self,
@@ -80,24 +82,19 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         """Choose features of X, which has one sample a row; y is ignored."""
         axis = matrix_axis(X, 1)
         if tables.knows(X):
-            in_memory(X, "X", "ColumnSelector")  # names a null or a text column
+            in_memory(X := tables.without_index(X), "X", "ColumnSelector")  # names a bad column
         X, is_annotated = _matrix(X), anndata.knows(X)
         if not (storage_of(X).is_sparse or hasattr(X, "columns")):
-            X = read_unmasked(X, "X")  # scikit-learn would drop a mask
+            X = read_unmasked(X, "X")  # scikit-learn would drop a mask, or miss a fill value
         X = validate_data(self, X, accept_sparse=("csc", "csr"), dtype="numeric")
         if is_annotated and axis is not None:
             self.feature_names_in_ = np.asarray(axis.labels, dtype=object)
         k = self._count(*X.shape)
-        include, exclude = self.include, self.exclude
         if axis is None and hasattr(self, "feature_names_in_"):
-            axis = axis_for(self.feature_names_in_, include, exclude)
-        if hasattr(self, "feature_names_in_") or axis is None or axis.labels is None:
-            include, exclude = (
-                self._positions("include", include),
-                self._positions("exclude", exclude),
-            )
+            axis = pandas.axis_with(pandas.as_index(self.feature_names_in_))
+        names = axis and replace(axis, label_name="a feature name of X")
         include, exclude = check_constraints(
-            include, exclude, k, X.shape[1], axis, "n_features_to_select"
+            self.include, self.exclude, k, X.shape[1], names, "n_features_to_select"
         )
         seed = check_random_state(None) if self.random_state is None else self.random_state
         selection = select_columns(
@@ -115,19 +112,33 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         )
         self.indices_ = selection.indices.copy()
         self.rank_, self.certificate_ = selection.rank, selection.certificate
-        self.efficiency_ = selection.efficiency
+        self.efficiency_, self._features = selection.efficiency, kept(axis)
         return self
 
     def transform(self, X: Any) -> Any:
-        """Keep the chosen features of X."""
+        """Keep the chosen features of X.
+
+        Its labels are matched with those seen in `fit`. A table's names must be in the same order
+        too, as everywhere in scikit-learn.
+        """
+        if tables.knows(X) and X.shape[1] != getattr(self, "n_features_in_", None):
+            X = tables.without_index(X)
         if not anndata.knows(X):
-            return super().transform(X)
+            is_checked = hasattr(self, "feature_names_in_") and hasattr(X, "columns")
+            axis = None if is_checked else restored(self._features)
+            return super().transform(in_order("X", X, 1, axis))
         names = getattr(self, "feature_names_in_", X.var_names)
         if not np.array_equal(names, X.var_names):
             raise ValueError("X's var_names differ from those seen in fit; pass the same, in order")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "X does not have valid feature names")
             return super().transform(_matrix(X))
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Put the chosen features back in their places, with zeros for the others."""
+        axis = restored(self._features)
+        chosen = axis and part_of(axis, np.sort(self.indices_))
+        return super().inverse_transform(in_order("X", X, 1, chosen))
 
     def _count(self, n_samples: int, n_features: int) -> int | None:
         given, rank = self.n_features_to_select, min(n_samples, n_features)
@@ -144,20 +155,6 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
                 + (", or pass oversample=True" if k <= n_features else "")
             )
         return k
-
-    def _positions(self, argument: str, features: Any) -> Any:
-        """Look up feature names, which scikit-learn finds in any kind of frame."""
-        if isinstance(features, set):
-            features = sorted(features, key=lambda feature: (isinstance(feature, str), feature))
-        listed = np.asarray(features, dtype=object).ravel().tolist()
-        names = [feature for feature in listed if isinstance(feature, str)]
-        if not names:
-            return features
-        known = {name: i for i, name in enumerate(getattr(self, "feature_names_in_", ()))}
-        for name in names:
-            if name not in known:
-                raise ValueError(f"{argument} holds {name!r}, which is not a feature name of X")
-        return [known.get(feature, feature) for feature in listed]
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)

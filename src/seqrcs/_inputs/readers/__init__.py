@@ -7,7 +7,7 @@ LinearOperator, and `array_like` takes the rest.
 
 from typing import Any
 
-from . import anndata, dask, pandas, sparse, stored_sparse, stores, tables, xarray
+from . import anndata, dask, fill_values, pandas, sparse, stored_sparse, stores, tables, xarray
 from .base import Axis, Storage
 
 _LABELLED = (pandas, xarray, tables, anndata)
@@ -23,6 +23,13 @@ def storage_of(value: Any) -> Storage:
 def held_values(value: Any, name: str) -> Any:
     """Return the array inside a labelled object, and any other object as it is."""
     return next((reader.values(value, name) for reader in _LABELLED if reader.knows(value)), value)
+
+
+def name_of_gap(value: Any) -> str:
+    """Say what a masked entry among an object's `held_values` stands for."""
+    if xarray.knows(value) and fill_values.declared(value.attrs, value.dtype):
+        return "its fill value"
+    return "a null or NaN" if tables.knows(value) else "a masked entry"
 
 
 def axes_of(value: Any) -> tuple[Axis, ...]:

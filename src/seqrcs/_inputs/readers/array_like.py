@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._runtime import Array, require_memory
+from .base import type_name
 
 _PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
 _NUMBERS = (float, int, complex, np.generic)
@@ -24,9 +25,8 @@ def read(value: Any, name: str) -> Array:
     if _is_scalar(value):
         return np.asarray(value)
     if not _is_nested_sequence(value):
-        kind = f"{type(value).__module__.partition('.')[0]}.{type(value).__name__}"
         raise TypeError(
-            f"{name} has type {kind.removeprefix('builtins.')}, which is not supported; pass its "
+            f"{name} has type {type_name(value)}, which is not supported; pass its "
             "numbers as a NumPy array, a SciPy sparse array or a DataFrame"
         )
     rows, is_masked = value, False

@@ -24,11 +24,29 @@ class Axis:
     is_anonymous: bool = False  # the name is only the default one
     coordinates: Mapping[Hashable, Any] = field(default_factory=dict)  # further labels, by name
     across: tuple[Hashable, ...] = ()  # the names of the object's other axes
+    counted: Mapping[Hashable, int] = field(default_factory=dict)  # a grid's unlabelled sides
+    label_name: str = "a label"  # what a message calls one
 
     @property
     def has_own_labels(self) -> bool:
         """Whether someone gave the axis its labels."""
         return self.labels is not None and not self.is_numbered
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    """Values along some axes of a grid. As an array it has one for every cell, in C order."""
+
+    name: Hashable
+    values: Any  # read only when they are needed
+    along: tuple[int, ...]
+    grid: tuple[int, ...]
+    attrs: Mapping[Hashable, Any] = field(default_factory=dict)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        others = [axis for axis in range(len(self.grid)) if axis not in self.along]
+        values = np.asarray(self.values, dtype).transpose(np.argsort(self.along))
+        return np.broadcast_to(np.expand_dims(values, others), self.grid).ravel()
 
 
 class Storage:
@@ -75,6 +93,12 @@ class Storage:
 def as_matrix(tensor: Any) -> Any:
     """Merge all axes but the first."""
     return tensor.reshape(tensor.shape[0], math.prod(tensor.shape[1:]))
+
+
+def type_name(value: Any) -> str:
+    """Name a value's type, with its package."""
+    kind = f"{type(value).__module__.partition('.')[0]}.{type(value).__name__}"
+    return kind.removeprefix("builtins.")
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:

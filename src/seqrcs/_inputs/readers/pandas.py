@@ -6,8 +6,11 @@ column names, and an array of them stands in for the Index.
 
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from decimal import Decimal
+from functools import cache
 from itertools import chain
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -81,6 +84,20 @@ def axes(value: Any) -> tuple[Axis, ...]:
     return tuple(map(axis_with, value.axes))
 
 
+def multiplying(frame: FrameType | None) -> Any:
+    """Return the operand, if pandas called `__array__` from `frame` for ``operand @ other``."""
+    if frame is None or frame.f_code.co_name != "dot":
+        return None
+    return frame.f_locals["self"] if knows(frame.f_locals.get("self")) else None
+
+
+def numbered(value: Any) -> Any:
+    """Return a Series of the positions along a Series, or along the columns of a DataFrame."""
+    import pandas as pd
+
+    return pd.Series(range(value.shape[-1]), value.axes[-1])
+
+
 def is_index(value: Any) -> bool:
     """Tell whether `value` is an Index, as a result's `labels` are."""
     return is_instance(value, "pandas", "Index")
@@ -111,9 +128,35 @@ def as_index(*levels: Any) -> Any:
     return arrays[0] if is_index(arrays[0]) else pd.Index(arrays[0], tupleize_cols=False)
 
 
+def as_sequence(names: Any) -> Any:
+    """Return an Index of names that is a Sequence too, as polars needs for ``frame[names]``."""
+    return _sequence_type()(names, dtype=object) if is_index(names) else names
+
+
+@cache
+def _sequence_type() -> type:
+    import pandas as pd
+
+    class Index(pd.Index):
+        def __bool__(self) -> bool:
+            return len(self) > 0
+
+        def __reduce__(self) -> Any:
+            return pd.Index(self.tolist(), dtype=self.dtype, name=self.name).__reduce__()
+
+    Sequence.register(Index)
+    return Index
+
+
 def level_names(labels: Any) -> list[Hashable]:
     """Return the names of a MultiIndex's levels; other labels have none."""
     return list(labels.names) if getattr(labels, "nlevels", 1) > 1 else []
+
+
+def named_levels(labels: Any) -> dict[Hashable, Any]:
+    """Return the values of an Index, or of each level of a MultiIndex, that has a name."""
+    names = enumerate(labels.names) if is_index(labels) else ()
+    return {name: labels.get_level_values(level) for level, name in names if name is not None}
 
 
 def are_equal(labels: Any, others: Any) -> bool:
@@ -129,7 +172,9 @@ def stacked(grid: Sequence[Axis]) -> Axis | None:
         return None
 
     levels = [range(axis.size) if axis.labels is None else axis.labels for axis in grid]
-    return axis_with(pd.MultiIndex.from_product(levels, names=[axis.name for axis in grid]))
+    cells = pd.MultiIndex.from_product(levels, names=[axis.name for axis in grid])
+    counted = {axis.name: axis.size for axis in grid if axis.labels is None}
+    return replace(axis_with(cells), counted=counted)
 
 
 def level_axis(labels: Any, level: int) -> Axis:

@@ -14,6 +14,7 @@ from ..sources import Blocks, ColumnSource, Ledger
 from ..sources.base import COPY_ENTRIES, LocalSource
 from ..sources.slabs import ChunkedAxis, Slabs
 from ..sources.unfolding import UnfoldingSource, unfolded
+from . import fill_values
 from .base import Storage, is_instance
 from .window import Window
 
@@ -68,6 +69,7 @@ class StoredSource(LocalSource):
         super().__init__((store.shape[mode], math.prod(self._others)), dtype)
         self.has_rows = len(store.shape) == 2
         self._store, self._mode, self._grid = store, mode, chunk_grid(store)
+        self._fills = fills_of(store)
         self._buffer = min(_BUFFER_BYTES, memory_bytes() // 8) // store.dtype.itemsize
         self._wanted = min(_SLAB_ENTRIES, 2**17 * max(self.shape[0], 1), self._buffer)
         if not reads_parts_of_chunks(store):  # any read unpacks a whole chunk in memory
@@ -101,7 +103,12 @@ class StoredSource(LocalSource):
         return self.ledger.track(label, self.shape[1], reads)
 
     def _slab(self, start: int, stop: int) -> Array:
-        return np.asarray(self._store[self._slabs.key(start, stop)])
+        return self._decoded(np.asarray(self._store[self._slabs.key(start, stop)]))
+
+    def _decoded(self, entries: Array) -> Array:
+        """Put NaN for the fill values."""
+        entries = fill_values.masked(entries, self._fills)
+        return np.ma.filled(entries.astype(self.dtype), np.nan) if np.ma.isMA(entries) else entries
 
     def read(self, start: int, stop: int) -> Array:
         return unfolded(self._slab(start, stop), self._mode, self.dtype)
@@ -139,7 +146,7 @@ class StoredSource(LocalSource):
                 for first, last in pairwise(row_cuts):
                     key = (*box[: self._mode], slice(first, last), *box[self._mode :])
                     fibres = np.moveaxis(np.asarray(self._store[key]), self._mode, -1)[inside]
-                    out[first:last, group] = fibres.T
+                    out[first:last, group] = self._decoded(fibres).T
                 advance(len(group))
 
             parallel_map(copy, groups)
@@ -168,6 +175,20 @@ class _WindowSource(StoredSource):
             self.ledger.begin_pass("gather")
         columns = self._store[indices, :].T if self._mode else self._store[:, indices]
         return columns.astype(self.dtype, copy=False)
+
+
+def fills_of(store: Any) -> list[Any]:
+    """Return the values that mark a store's missing entries."""
+    if isinstance(store, Window):
+        return []
+    given = getattr(store, "attrs", {})
+    attrs = {key: given[key] for key in fill_values.KEYS if key in given}
+    if is_instance(store, "h5py", "Dataset"):
+        if store.dtype.kind == "f" and store.fillvalue == np.float64(fill_values.NETCDF_DEFAULT):
+            attrs.setdefault("_FillValue", store.fillvalue)
+    elif "_ARRAY_DIMENSIONS" in given and store.fill_value:  # xarray's, in Zarr's format 2
+        attrs.setdefault("_FillValue", store.fill_value)
+    return fill_values.declared(attrs, store.dtype)
 
 
 def chunk_grid(store: Any) -> list[ChunkedAxis]:

@@ -4,14 +4,15 @@ narwhals could stand in for these few lines, but neither package installs it, an
 of what fills the pandas reader: sparse columns, and the levels of an Index.
 """
 
+import re
 from typing import Any
 
 import numpy as np
 
 from ..._runtime import Array, require_memory, warn
-from ..entries import objects_as_numbers, raise_bad_entry
+from ..entries import objects_as_numbers
 from .base import Axis, is_instance
-from .pandas import as_index
+from .pandas import as_index, as_sequence, axis_with
 
 
 def knows(value: Any) -> bool:
@@ -22,11 +23,12 @@ def knows(value: Any) -> bool:
 
 
 def values(value: Any, name: str) -> Array:
-    """Return the numbers in their common type, and raise at a null."""
+    """Return the numbers in their common type, with a mask where they are null."""
     if is_instance(value, "polars", "LazyFrame"):
         raise TypeError(f"{name} is a polars LazyFrame, which is a query; pass {name}.collect()")
     if is_instance(value, "pyarrow", "ChunkedArray"):
         return _arrow_column(value, name)
+    value = without_index(value)
     if is_instance(value, "polars", "DataFrame"):
         if _is_plain(value):
             return value.to_numpy()  # a view, if the columns lie side by side in memory
@@ -37,14 +39,32 @@ def values(value: Any, name: str) -> Array:
         read(column, f"column {key!r} of {name}")
         for key, column in zip(_names(value), columns, strict=True)
     ]
-    for j, column in enumerate(columns):
-        if has_nulls(column):
-            raise_bad_entry(name, "a null or NaN", (np.isnan(arrays[j]).argmax(), j))
     if not arrays:
         return np.empty(value.shape)
     dtype = np.result_type(*{array.dtype for array in arrays})
     require_memory(f"{name}, as one array,", value.shape, dtype, "pass fewer rows, or a Dask array")
-    return np.array(arrays, dtype).T
+    matrix = np.array(arrays, dtype).T
+    has_gaps = np.array(list(map(has_nulls, columns)))
+    return np.ma.array(matrix, mask=np.isnan(matrix) & has_gaps) if has_gaps.any() else matrix
+
+
+def without_index(table: Any) -> Any:
+    """Drop the columns in which a pandas index was stored."""
+    index = _index_columns(table)
+    return table.select([key for key in _names(table) if key not in index]) if index else table
+
+
+def _index_columns(table: Any) -> list[str]:
+    """Arrow's schema lists them. polars keeps only the name that an unnamed level was given."""
+    if len(getattr(table, "shape", ())) != 2:
+        return []
+    is_polars = is_instance(table, "polars", "DataFrame")
+    listed = (not is_polars and table.schema.pandas_metadata) or {"index_columns": []}
+    return [
+        key
+        for key in _names(table)
+        if key in listed["index_columns"] or re.fullmatch(r"__index_level_\d+__", key)
+    ]
 
 
 def has_nulls(column: Any) -> bool:
@@ -111,10 +131,11 @@ def axes(value: Any) -> tuple[Axis, ...]:
     """Describe the rows and the columns of a table."""
     if len(getattr(value, "shape", ())) != 2:
         return ()
-    names = _names(value)
+    index, rows = _index_columns(value), Axis(None, value.shape[0], is_anonymous=True)
+    if index:
+        rows = axis_with(as_index(*(np.asarray(value[key]) for key in index)))
+    names = [key for key in _names(value) if key not in index]
     is_numbered = all(key == f"column_{j}" for j, key in enumerate(names))  # polars' default
     labels = as_index(np.array(names, object))
-    return (
-        Axis(None, value.shape[0], is_anonymous=True),
-        Axis(None, len(names), labels, is_numbered, is_anonymous=True),
-    )
+    labels = as_sequence(labels) if is_instance(value, "polars", "DataFrame") else labels
+    return rows, Axis(None, len(names), labels, is_numbered, is_anonymous=True)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..._inputs.arguments import check_count, check_f, check_real, check_rng
 from ..._inputs.arrays import is_lazy
-from ..._inputs.labels import labels_at, matrix_axis
+from ..._inputs.labels import kept, labels_at, matrix_axis
 from ..._inputs.point_arguments import check_amounts, check_constraints
 from ..._runtime import Matrix, Seed, one_threaded_level, read_only, warn
 from ..._runtime.blocks import rescale
@@ -84,7 +84,8 @@ def deim(
     forced, excluded = check_constraints(include, exclude, n_points, n, axis, "n_points")
     amounts = None if costs is None else check_amounts("costs", costs, n, axis, excluded)
     norm, generator = check_weights(weights, n, axis, excluded), check_rng(rng)
-    request = Request(Volume(check_f(f)), None, 0.0, forced, excluded, check_embedding(embedding))
+    embedding = check_embedding(embedding, axis)
+    request = Request(Volume(check_f(f)), None, 0.0, forced, excluded, embedding)
 
     basis = with_masks_checked(given, "U", excluded)
     source = rows_source(basis, "U", progress)
@@ -103,6 +104,7 @@ def deim(
         passes=source.ledger.passes,
         _sampled=rescale(points.sampled, -rows.weighted.exponent),
         _metric=points.metric if len(points.indices) > modes else None,
+        _axis=kept(axis, points.indices),
     )
     if result._inverse.is_singular:
         warn(
@@ -164,6 +166,7 @@ def pod_deim(
     )
     if options.get("costs") is not None:
         options["costs"] = check_amounts("costs", options["costs"], n, axis, excluded)
+    options["embedding"] = check_embedding(options.get("embedding"), axis)
     norm = check_weights(weights, n, axis, excluded)
 
     checked = with_masks_checked(given, "snapshots", excluded)
@@ -178,4 +181,5 @@ def pod_deim(
         singular_values=singular_values,
         labels=labels_at(axis, result.indices),
         passes=source.ledger.passes + (result.passes if is_lazy(modes) else 0),
+        _axis=kept(axis, result.indices),
     )

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._inputs.arrays import finite_array, is_lazy
+from ..._inputs.labels import Choice, Kept, in_order
 from ..._inputs.readers import storage_of
 from ..._inputs.sources import ColumnSource
 from ..._runtime import Array, Indices, Matrix, abbreviate, one_threaded_level
@@ -50,6 +51,10 @@ class Interpolation:
     passes: int
     _sampled: Array | None = None  # U[indices]; absent from pickles of the first format
     _metric: Array | None = None  # W, or its diagonal, if the fit minimises |W residual|
+    _axis: Kept = None  # of the points; absent from pickles of the first two formats
+
+    def _choice(self) -> Choice:
+        return Choice.of(self.indices, np.shape(self.basis)[0], self._axis, self.labels)
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the entries of a basis that lives in a file, which may be gone on loading."""
@@ -69,8 +74,11 @@ class Interpolation:
         """Return the field, or one field a column, that has these values at the points.
 
         With more points than modes it is the least-squares fit, in the norm of `weights`. It is NaN
-        where the basis is, and lazy for a Dask basis.
+        where the basis is, and lazy for a Dask basis. Labelled values are matched with `labels`,
+        and may cover further points.
         """
+        points = Choice.of(self.indices, None, self._axis, self.labels).axis
+        values = in_order("values", values, 0, points, picks=True)
         samples, count = finite_array(values, "values"), len(self.indices)
         if samples.ndim not in (1, 2) or len(samples) != count:
             raise ValueError(

@@ -10,12 +10,19 @@ import numpy as np
 from ..._inputs.arguments import check_choice, check_rng
 from ..._inputs.arrays import as_source
 from ..._inputs.keywords import explains_keywords
-from ..._inputs.labels import labels_at, matrix_axis
+from ..._inputs.labels import kept_axes, labels_at, matrix_axis
 from ..._inputs.readers.operators import MatrixFree, is_operator
 from ..._inputs.sources import ColumnSource
 from ..._runtime import Matrix, Seed, one_threaded_level, read_only
 from ..._runtime.noise import noise_floor
-from ...core._internal import Embedding, Request, Volume, check_request, no_worse_than_default
+from ...core._internal import (
+    Embedding,
+    Request,
+    Volume,
+    check_embedding,
+    check_request,
+    no_worse_than_default,
+)
 from ._cur import cur
 from ._operator_skeleton import operator_skeleton
 from ._range_sketch import Multipliable, RangeSketch
@@ -81,6 +88,7 @@ def lowrank(
     else:
         matrix = as_source(A, transposed=transposed, progress=progress)
     request = check_request(k, rtol, matrix.shape, objective, f)
+    sketch = check_embedding(sketch, matrix_axis(A, int(transposed)), "sketch")
     range_sketch = RangeSketch(sketch, oversampling, power_iterations, request.objective)
     generator = check_rng(rng)
     if isinstance(matrix, MatrixFree):
@@ -95,6 +103,7 @@ def lowrank(
         by=by,
         certified_on=result.certified_on if objective == "volume" else None,
         labels=labels_at(matrix_axis(A, 0 if transposed else 1), result.indices),
+        _axes=kept_axes(A),
     )
 
 

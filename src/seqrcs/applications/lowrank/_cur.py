@@ -12,7 +12,7 @@ import scipy.linalg
 from ..._inputs.arguments import check_rng
 from ..._inputs.arrays import as_source, in_memory
 from ..._inputs.keywords import explains_keywords
-from ..._inputs.labels import labels_at, matrix_axis
+from ..._inputs.labels import kept_axes, labels_at, matrix_axis
 from ..._inputs.sources import ColumnSource, DenseSource
 from ..._runtime import Array, Matrix, Seed, one_threaded_level, read_only
 from ..._runtime.blocks import chunk_width, multiply, ranges, rescale, squared_norms
@@ -21,6 +21,7 @@ from ...core._internal import (
     Embedding,
     Request,
     Volume,
+    check_embedding,
     check_request,
     choose,
     householder_qr,
@@ -67,6 +68,7 @@ def cur(
     array = in_memory(A, "A", "cur")
     source = as_source(array, progress=progress)
     request = check_request(k, rtol, source.shape, objective, f)
+    sketch = check_embedding(sketch, matrix_axis(A, 0), "sketch")
     range_sketch = RangeSketch(sketch, oversampling, power_iterations, request.objective)
     generator = check_rng(rng)
     transposed = as_source(array, transposed=True, progress=progress)
@@ -96,6 +98,7 @@ def cur(
         passes=source.ledger.passes + transposed.ledger.passes,
         row_labels=labels_at(matrix_axis(A, 0), found.result.rows),
         column_labels=labels_at(matrix_axis(A, 1), found.result.columns),
+        _axes=kept_axes(A),
     )
 
 

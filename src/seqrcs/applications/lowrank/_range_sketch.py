@@ -19,7 +19,6 @@ from ...core._internal import (
     Outcome,
     Request,
     SparseOperator,
-    check_embedding,
     choose,
     draw,
     householder_qr,
@@ -43,7 +42,6 @@ class RangeSketch:
     objective: Objective
 
     def __post_init__(self) -> None:
-        check_embedding(self.embedding, "sketch")
         check_count("power_iterations", self.power_iterations)
         if self.oversampling is not None:
             check_count("oversampling", self.oversampling)

@@ -8,7 +8,9 @@ import numpy as np
 import scipy.linalg
 
 from ..._inputs.arrays import dense, is_lazy
+from ..._inputs.labels import Choice, Kept, kept, restored
 from ..._inputs.operands import Operator
+from ..._inputs.readers import NDARRAY, array_like, held_values, pandas, storage_of
 from ..._inputs.readers.sparse import is_converting
 from ..._runtime import Array, Indices, abbreviate, require_memory
 from ..._runtime.blocks import adjoint, multiply
@@ -28,20 +30,44 @@ class Factored(Operator):
 
     def __matmul__(self, other: Any) -> Any:
         left, right = self._factors()
-        return left @ (right @ _operand(other, self.shape, side=1))
+        return left @ (right @ self._operand(other, axis=1))
 
     def __rmatmul__(self, other: Any) -> Any:
         left, right = self._factors()
-        return (_operand(other, self.shape, side=0) @ left) @ right
+        return (self._operand(other, axis=0) @ left) @ right
+
+    def _operand(self, other: Any, axis: int) -> Any:
+        """Check what multiplies the rows (0) or the columns (1), and put it in their order."""
+        if isinstance(other, Factored):
+            raise TypeError("cannot multiply two low-rank results; call toarray() on one of them")
+        side, name = 0 if axis else -1, "operand"
+        other = self._aligned(name, other, axis, side)
+        if not pandas.knows(other):  # whose labels pass on to the product
+            other = held_values(other, name)
+            is_foreign = hasattr(other, "__array__") and storage_of(other) is NDARRAY
+            if is_foreign or not hasattr(other, "shape"):
+                other = array_like.read(other, name)
+        if len(other.shape) not in (1, 2) or other.shape[side] != self.shape[axis]:
+            raise ValueError(
+                f"cannot multiply a {self.shape[0]} x {self.shape[1]} matrix with an operand of "
+                f"shape {other.shape} on its {'right' if axis else 'left'}"
+            )
+        return other
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         """Form the approximation. ``frame @ self`` needs this: pandas never tries `__rmatmul__`."""
-        if is_converting(getattr(inspect.currentframe(), "f_back", None)):
+        caller = getattr(inspect.currentframe(), "f_back", None)
+        if is_converting(caller):
             # ``sparse @ self`` tries `__rmatmul__`, which forms no product, only if it gets this.
             return np.fromiter([self], object).reshape(())
         if copy is False:
             raise ValueError("the approximation is held as factors, so forming it is a copy")
-        return np.asarray(self.toarray(), dtype)
+        product = np.asarray(self.toarray(), dtype)
+        if (left := pandas.multiplying(caller)) is None:
+            return product
+        # pandas multiplies by position, so the rows take the order of the operand's labels.
+        order = self._aligned("operand", pandas.numbered(left), 0)
+        return product[np.argsort(order.to_numpy())] if len(order) == len(product) else product
 
     def toarray(self) -> Any:
         """Form the approximation: an ndarray, or a lazy Dask array for Dask input."""
@@ -100,12 +126,18 @@ class InterpolativeDecomposition(Factored):
     sketch_certificate: Certificate | None
     labels: Any
     passes: int
+    _axes: tuple[Kept, Kept] = (None, None)
 
     def __repr__(self) -> str:
         return (
             f"InterpolativeDecomposition({self.by}={abbreviate(self.indices)}, rank={self.rank}, "
             f"error={self.error:.4g}, certified_on={self.certified_on!r})"
         )
+
+    def _choice(self) -> Choice:
+        side = int(self.by == "columns")
+        axis = kept(restored(self._axes[side]), self.indices)
+        return Choice.of(self.indices, self.shape[side], axis, self.labels)
 
     def _factors(self) -> tuple[Any, Any]:
         pair = (self.skeleton, self.coefficients)
@@ -155,6 +187,7 @@ class CUR(Factored):
     passes: int
     _left: Array
     _right: Array
+    _axes: tuple[Kept, Kept] = (None, None)
 
     def __repr__(self) -> str:
         return (
@@ -184,15 +217,3 @@ def _svd_of_product(left: Array, right: Any) -> tuple[Array, Array, Any]:
     P, T = np.linalg.qr(right.T)  # NumPy hands a Dask array to Dask's TSQR
     U, s, Vh = np.linalg.svd(R @ np.asarray(T).T)
     return Q @ U, s, Vh @ P.T
-
-
-def _operand(other: Any, shape: tuple[int, int], side: int) -> Any:
-    if isinstance(other, Factored):
-        raise TypeError("cannot multiply two low-rank results; call toarray() on one of them")
-    other = other if hasattr(other, "shape") else np.asarray(other)
-    if len(other.shape) not in (1, 2) or other.shape[0 if side else -1] != shape[side]:
-        raise ValueError(
-            f"cannot multiply a {shape[0]} x {shape[1]} matrix with an operand of shape "
-            f"{other.shape} on its {'right' if side else 'left'}"
-        )
-    return other

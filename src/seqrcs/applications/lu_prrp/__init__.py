@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._inputs.arguments import check_choice, check_count, check_f, check_rng
 from ..._inputs.keywords import explains_keywords
+from ..._inputs.labels import kept_axes
 from ..._runtime import Array, Indices, Matrix, Seed, one_threaded_level, warn
 from ..._runtime.noise import eps
 from ...core._internal import Direct, Embedding, Request, Volume, check_embedding
@@ -93,7 +94,7 @@ def lu_prrp(
             warn(f"growth leaves a backward error of about {error:.1e}, even by halving; use QR")
     refines = sketches and growth.harms_solves and packed.shape[0] == packed.shape[1]
     kept = array.astype(packed.dtype) if refines else None
-    return LU(perm, b, packed, sizes.largest, sizes.norm1, method, growth.error, kept)
+    return LU(perm, b, packed, sizes.largest, sizes.norm1, method, growth.error, kept, kept_axes(A))
 
 
 def _check_panel_embedding(embedding: Any, sketches: bool) -> None:
@@ -129,4 +130,4 @@ def lu_gepp(A: Matrix, b: int = 32) -> LU:
         sizes = fill(matrix, array)
     packed, perm = partial_pivoting(matrix)
     error = measure_growth(packed, perm, array, sizes).error
-    return LU(perm, b, packed, sizes.largest, sizes.norm1, "gepp", error)
+    return LU(perm, b, packed, sizes.largest, sizes.norm1, "gepp", error, _axes=kept_axes(A))

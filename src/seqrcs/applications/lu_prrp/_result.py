@@ -12,7 +12,8 @@ from scipy.sparse.linalg import LinearOperator, onenormest
 
 from ..._inputs.arguments import check_trans
 from ..._inputs.arrays import finite_array
-from ..._inputs.operands import Operator, right_hand_side
+from ..._inputs.labels import Kept
+from ..._inputs.operands import Operator
 from ..._runtime import Array, Indices, Matrix, read_only, warn
 from ..._runtime.blas import solve_triangular_in_place
 from ..._runtime.blocks import ranges
@@ -44,6 +45,7 @@ class LU(Operator):
     method: str = "unknown"
     _growth_error: float | None = None  # `Growth.error`; None if it was never measured
     _matrix: Any = None  # a copy of A, if solves need refining
+    _axes: tuple[Kept, Kept] = (None, None)
 
     def __post_init__(self) -> None:
         read_only(self.perm)
@@ -107,7 +109,7 @@ class LU(Operator):
 
     def backward_error(self, A: Matrix) -> float:
         """Return ``|A[perm] - L @ U|_F / |A|_F`` for the matrix that was factored."""
-        matrix = finite_array(A, "A")
+        matrix = finite_array(self._aligned("A", self._aligned("A", A, 0), 1, side=1), "A")
         if matrix.shape != self._packed.shape:
             raise ValueError(f"A has shape {matrix.shape}; pass the {self._packed.shape} matrix")
         return figures.relative_error(self._packed, self.perm, matrix, self._largest_entry or 1)
@@ -118,6 +120,7 @@ class LU(Operator):
         Parameters
         ----------
         B : (n,) or (n, r) array_like
+            Labelled rows are matched with those of A, or of its transpose.
         trans : {"N", "T", "H"}
             SciPy's 0, 1 and 2 mean the same, and "C" means "H".
 
@@ -132,7 +135,8 @@ class LU(Operator):
             If growth has spoiled the factors, or the estimated condition number exceeds 1 / eps.
         """
         n = self._order("solve")
-        trans, rhs = check_trans(trans), right_hand_side(B, n)
+        trans = check_trans(trans)
+        rhs = self._right_hand_side(B, int(trans != "N"))
         zeros = np.flatnonzero(self._packed.diagonal() == 0)
         if len(zeros):
             raise LinAlgError(f"A is singular: U[{zeros[0]}, {zeros[0]}] is exactly zero")

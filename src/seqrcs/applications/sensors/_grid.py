@@ -1,6 +1,7 @@
 """The caller's grid: maps and masks on it, distances across it, and results in its terms."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import numpy as np
 from ..._inputs.arguments import check_real
 from ..._inputs.arrays import read_with_mask
 from ..._inputs.entries import working_dtype
-from ..._inputs.labels import alignment, stacked_axis
-from ..._inputs.point_arguments import check_indices, looks_like_mask
+from ..._inputs.geography import Geography
+from ..._inputs.labels import alignment, flattened_axis
+from ..._inputs.point_arguments import check_indices, looks_like_mask, without_rounded_signs
 from ..._inputs.readers import axes_of, pandas, xarray
 from ..._inputs.readers.base import Axis
 from ..._runtime import Array, Indices
@@ -50,7 +52,11 @@ class Grid:
 
     @lazy
     def _axis(self) -> Axis | None:
-        return stacked_axis(self._axes)
+        return (
+            next(iter(self._axes), None)
+            if self._template is None
+            else flattened_axis(self._template)
+        )
 
     def describe(self, index: int) -> str:
         """Name a cell in a message."""
@@ -80,6 +86,7 @@ class Grid:
     def amounts(self, name: str, value: Any) -> Array:
         """Return a non-negative number for each cell, from one figure or a map."""
         values = self._flat(name, value)[self.cells]
+        values = without_rounded_signs(values) if name == "weights" else values
         for bad in np.flatnonzero(~np.isfinite(values) | (values < 0))[:1]:
             raise ValueError(
                 f"{name} is {values[bad]} in {self.describe(self.cells[bad])}; pass a finite, "
@@ -97,13 +104,32 @@ class Grid:
 
     def chosen(self, name: str, value: Any) -> Indices:
         """Return flat indices, from indices, labels or a mask in which NaN counts as False."""
-        if self._is_mask(value):
+        if self._is_index(value):
+            value = self._ravelled(name, value)
+        elif not isinstance(value, Mapping) and self._is_mask(value):
             flags = np.nan_to_num(self._flat(name, value))
             if not np.isin(flags, (0, 1)).all():
                 raise ValueError(f"{name} is a map but no mask; pass booleans, or flat indices")
             return np.flatnonzero(flags)
         axis = None if value is None or (isinstance(value, tuple) and not value) else self._axis
         return check_indices(name, value, self._size, axis, distinct=name == "include", grid=True)
+
+    def _is_index(self, value: Any) -> bool:
+        """Tell whether this has an array of indices for each side, as `coordinates` returns."""
+        return (
+            isinstance(value, tuple)
+            and len(value) == len(self.shape)
+            and all(type(side) is np.ndarray and side.dtype.kind in "iu" for side in value)
+        )
+
+    def _ravelled(self, name: str, sides: tuple[Array, ...]) -> Array:
+        try:
+            return np.ravel(np.ravel_multi_index(sides, self.shape))
+        except ValueError:
+            raise ValueError(
+                f"{name} does not index a grid of shape {self.shape}; pass an array of indices for "
+                "each side, all of one length"
+            ) from None
 
     def _is_mask(self, value: Any) -> bool:
         """Tell a mask from indices or labels, also where NaN on land has made it floats."""
@@ -128,9 +154,10 @@ class Grid:
             raise ValueError(f"min_distance={limit} must be finite and at least 0")
         if not limit:
             return None
-        sphere = None if self._template is None else xarray.latitude_longitude(self._template)
-        if sphere is None:
-            sides = self._positions()
+        axes = self._axes or [Axis(None, side, is_anonymous=True) for side in self.shape]
+        geography = Geography(self._template, axes)
+        if geography.sphere is None:
+            sides = [side[self.cells] for side in geography.positions()]
             points = np.column_stack(sides) / _shortened(limit, sides)
         elif limit > 180:
             raise ValueError(
@@ -138,7 +165,7 @@ class Grid:
                 "along a great circle, which on Earth are kilometres / 111.2"
             )
         else:
-            sides = [angle.ravel()[self.cells] for angle in sphere]
+            sides = [angle[self.cells] for angle in geography.sphere]
             north, east = np.radians(sides)
             points = np.cos(north)[:, None] * np.column_stack([np.cos(east), np.sin(east)])
             chord = 2 * math.sin(math.radians(_shortened(limit, sides)) / 2)
@@ -146,20 +173,6 @@ class Grid:
         if not np.isfinite(points).all():
             raise ValueError("min_distance needs coordinates for every cell, but some are NaN")
         return points
-
-    def _positions(self) -> list[Array]:
-        if self._template is not None:
-            positions = [side.ravel()[self.cells] for side in xarray.positions(self._template)]
-        elif self._axes:
-            positions = [np.asarray(self._axes[0].labels)[self.cells]]
-        else:
-            positions = list(np.unravel_index(self.cells, self.shape))
-        if any(side.dtype.kind not in "iuf" for side in positions):
-            raise ValueError(
-                "min_distance needs numeric coordinates, but the labels of fields are not; pass a "
-                "DataArray with the coordinates lat and lon, or x and y"
-            )
-        return [side.astype(float) for side in positions]
 
     def coordinates(self, indices: Indices) -> Any:
         """Return what selects these cells from a snapshot of the caller's type."""

@@ -8,7 +8,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..._inputs.arrays import as_source, dense, is_lazy, unfolding, unwrap
-from ..._inputs.readers import NDARRAY, array_like, axes_of, held_values, storage_of, xarray
+from ..._inputs.geography import require_time_first
+from ..._inputs.readers import NDARRAY, array_like, held_values, storage_of
 from ..._inputs.sources import Blocks, ColumnSource, Ledger
 from ..._runtime import Array, Block, Indices, require_memory
 from ..._runtime.blocks import adjoint, chunk_width, ranges, squared_norms
@@ -26,7 +27,7 @@ class Record:
 
 def open_record(fields: Any) -> tuple[ColumnSource, tuple[int, ...], Array | None]:
     """Return the snapshots as a source, the grid's shape, and the cells that a mask hides."""
-    _require_time_first(fields)
+    require_time_first("fields", fields)
     array, mask = held_values(fields, "fields"), None
     if storage_of(array) is NDARRAY:
         array = array_like.read(array, "fields")
@@ -50,24 +51,14 @@ def open_record(fields: Any) -> tuple[ColumnSource, tuple[int, ...], Array | Non
     return source, array.shape[1:], hidden
 
 
-def _require_time_first(fields: Any) -> None:
-    axes = axes_of(fields)
-    if position := xarray.time_axis(axes):
-        raise ValueError(
-            f"fields has dimensions {[axis.name for axis in axes]}, but its first must be time; "
-            f"transpose it so that {axes[position].name!r} comes first, or pass its .values if "
-            "that dimension belongs to the grid"
-        )
-
-
 def _masked_as_nan(chunk: Any) -> Any:
     return np.where(chunk.mask, np.nan, chunk.data) if np.ma.is_masked(chunk) else chunk
 
 
 def _raise_gap(what: str, position: tuple[int, ...]) -> NoReturn:
     raise ValueError(
-        f"fields has {what} at index {position}, in a cell that is not missing throughout; "
-        "fill such gaps, drop those snapshots, or make those cells NaN at all times"
+        f"fields has {what} at index {tuple(map(int, position))}, in a cell that is not missing "
+        "throughout; fill such gaps, drop those snapshots, or make those cells NaN at all times"
     )
 
 

@@ -1,14 +1,16 @@
 """The result of `place_sensors`."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from ..._inputs.entries import objects_as_numbers, raise_bad_entry, working_dtype
-from ..._inputs.readers import array_like, axes_of, held_values, pandas, xarray
+from ..._inputs.arrays import read_with_mask
+from ..._inputs.entries import raise_bad_entry, working_dtype
+from ..._inputs.geography import time_axis
+from ..._inputs.labels import Choice, Mismatch, flattened_axis, in_order, names_on, part_of
+from ..._inputs.readers import axes_of, pandas, xarray
 from ..._inputs.readers.base import Axis
 from ..._runtime import Array, Indices, abbreviate, require_memory
 from ..._runtime.blocks import adjoint, chunk_width, ranges
@@ -59,6 +61,7 @@ class Sensors:
 
         A NaN or masked reading is left out, and with none left the result is the mean field. If
         the snapshots were a DataArray, so is the result, with the times of labelled readings.
+        Those are matched with the sensors by label, and may cover further stations.
         """
         values, times = self._ordered(readings)
         anomalies = np.atleast_2d(values) - self._mean[self._cells.searchsorted(self.indices)]
@@ -86,38 +89,47 @@ class Sensors:
                 innovations[times] = solved.T @ adjoint(Q)
         return innovations
 
+    def _choice(self) -> Choice:
+        if xarray.knows(self._std) and (cells := flattened_axis(self._std)):
+            return Choice(self.indices, self._std.size, part_of(cells, self.indices))
+        labels = self.coordinates if hasattr(self.coordinates, "dtype") else None
+        return Choice.of(self.indices, self._std.size, None, labels)
+
     def _ordered(self, readings: Any) -> tuple[Array, Axis | None]:
         """Return the readings with the sensors last and in order, and their axis of time."""
-        values: Any = array_like.read(held_values(readings, "readings"), "readings")
-        values = objects_as_numbers(values, "readings")
+        axes, count = axes_of(readings), len(self.indices)
+        sensors = self._choice().axis if axes else None
+        names = {"sensor", *(names_on(sensors) if sensors else ())}
+        is_named = [bool(names & {axis.name, *names_on(axis)}) for axis in axes]
+        is_transposed = len(axes) == 2 and (time_axis(axes) == 1 or is_named == [True, False])
+        side = 0 if is_transposed else len(axes) - 1
+        if sensors and _has_numbers(axes[side], sensors):
+            sensors = replace(axes[side], labels=pandas.as_index(np.arange(count)), size=count)
+        try:
+            readings = in_order("readings", readings, side, sensors, picks=True)
+        except Mismatch as mismatch:
+            if not mismatch.missing:
+                raise
+            raise ValueError(
+                f"readings lacks the sensor at {mismatch.missing[0]!r}; select them with "
+                "coordinates, with NaN for one that did not report, or pass readings.values to go "
+                "by position"
+            ) from None
+        values = read_with_mask(readings, "readings")
         values = np.ma.filled(values.astype(working_dtype(values.dtype, "readings")), np.nan)
         for position in np.argwhere(np.isinf(values))[:1]:
             raise_bad_entry("readings", "infinity", tuple(position))
-        axes, count = axes_of(readings), len(self.indices)
-        if len(axes) == 2 and (axes[0].name == "sensor" or xarray.time_axis(axes) == 1):
-            values, axes = values.T, axes[::-1]
+        values = values.T if is_transposed else values
         if values.ndim not in (1, 2) or values.shape[-1] != count:
             raise ValueError(
                 f"readings has shape {values.shape}; pass ({count},) or (n_times, {count}), in the "
                 "order of indices and with NaN for a sensor that did not report"
             )
-        order = self._order(axes[-1]) if axes else None
-        return values if order is None else values[..., order], axes[0] if len(axes) == 2 else None
+        return values, axes[1 - side] if len(axes) == 2 else None
 
-    def _order(self, axis: Axis) -> Indices | None:
-        """Find each sensor among readings that say where they were taken."""
-        own = self.coordinates
-        if isinstance(own, Mapping) and set(own) <= set(axis.coordinates):
-            theirs = pandas.as_index(*(axis.coordinates[dim] for dim in own))
-            own = pandas.as_index(*own.values())
-        elif pandas.is_index(own) and axis.has_own_labels:
-            theirs = axis.labels
-        else:
-            return None
-        order, missing = pandas.find(theirs, own)
-        if len(missing):
-            raise ValueError(
-                f"readings lacks the sensor at {own[missing[:1]].tolist()[0]!r}; select them with "
-                "coordinates, or pass readings.values to go by position"
-            )
-        return order if len(order) == len(own) else None
+
+def _has_numbers(side: Axis, sensors: Axis) -> bool:
+    """Tell whether readings have only the sensors' numbers, which `coordinates` gave them."""
+    if side.name != "sensor" or side.labels is None or names_on(side) & names_on(sensors):
+        return False
+    return set(side.labels.tolist()) == set(range(sensors.size))

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import KW_ONLY, dataclass, field
+from copy import deepcopy
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from numpy.typing import ArrayLike
 
 from ..._inputs.arguments import check_choice, check_count, check_real, check_rng
 from ..._inputs.arrays import as_source, finite_array
+from ..._inputs.labels import in_order, matrix_axis
+from ..._inputs.readers import axes_of
+from ..._inputs.readers.base import Axis
 from ..._inputs.sources import ColumnSource
 from ..._runtime import Array, Matrix, Seed, one_threaded_level, require_memory
 from ..._runtime.blocks import rescale
@@ -42,7 +46,7 @@ class Embedding(ABC):
     def sketch(self, A: Matrix, *, rng: Seed = None) -> Array:
         """Return the d x size sketch ``A @ Omega.T``, without forming Omega."""
         source = as_source(A)
-        surveyed = survey(source, draw(self, source, min(source.shape), check_rng(rng)))
+        surveyed = survey(source, self._for(A, source, rng))
         return np.asarray(rescale(surveyed.sketch, -surveyed.exponent))
 
     @one_threaded_level()
@@ -53,10 +57,17 @@ class Embedding(ABC):
         used, unless leverage scores have to be computed.
         """
         source = as_source(A)
-        operator = draw(self, source, min(source.shape), check_rng(rng))
+        operator = self._for(A, source, rng)
         if not isinstance(operator, SparseOperator):
             require_memory("Omega", (operator.size, operator.n), np.float64, "call sketch instead")
         return operator.entries(0, operator.n)
+
+    def _for(self, A: Matrix, source: ColumnSource, rng: Seed) -> Operator:
+        return draw(self._along(matrix_axis(A, 1)), source, min(source.shape), check_rng(rng))
+
+    def _along(self, axis: Axis | None) -> "Embedding":
+        """Return the embedding for columns with these labels."""
+        return self
 
     @abstractmethod
     def _default_size(self, d: int, n: int, k: int) -> int: ...
@@ -65,10 +76,12 @@ class Embedding(ABC):
     def _draw(self, source: ColumnSource, size: int, rng: np.random.Generator) -> Operator: ...
 
 
-def check_embedding(embedding: Any, name: str = "embedding") -> Embedding | None:
-    """Return `embedding` if it is None or an instance of an embedding class."""
+def check_embedding(
+    embedding: Any, axis: Axis | None = None, name: str = "embedding"
+) -> Embedding | None:
+    """Return None or an instance of an embedding class, for the columns on `axis`."""
     if embedding is None or isinstance(embedding, Embedding):
-        return embedding
+        return embedding and embedding._along(axis)
     raise TypeError(
         f"{name}={embedding!r} is not an embedding; pass None or an instance such as "
         "seqrcs.core.CountSketch()"
@@ -147,6 +160,7 @@ class OSNAP(Embedding):
 class _Less(Embedding):
     q: float = 0.1
     leverage: ArrayLike | None = field(default=None, repr=False)
+    _labelled = None  # the scores as they were given, if they had labels
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -164,7 +178,14 @@ class _Less(Embedding):
                     f"leverage of shape {scores.shape} is not usable; pass one non-negative score "
                     "for each column, not all zero"
                 )
+            if axes_of(self.leverage):
+                object.__setattr__(self, "_labelled", deepcopy(self.leverage))
             object.__setattr__(self, "leverage", scores.astype(np.float64))
+
+    def _along(self, axis: Axis | None) -> Embedding:
+        if self._labelled is None:
+            return self
+        return replace(self, leverage=in_order("leverage", self._labelled, 0, axis, picks=True))
 
     def _default_size(self, d: int, n: int, k: int) -> int:
         return max(min(_log_size(d), n), k)
