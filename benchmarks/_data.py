@@ -21,6 +21,7 @@ _SUMMARY = rf"\W*({_TOTAL}|mean|average|median)\W*"
 _DATE = r"\d{1,2}\.\d{1,2}\.\d{4}|\d{4}\.\d{1,2}\.\d{1,2}"
 # Such as 1,5 or (1 200) or $3 or 4% or 1D-3: a number that must not pass for a name.
 _FORMATTED_NUMBER = r"\W*\d[\d\s.,;'\u2019\ufffd]*([ed][-+\u2212]?\d+)?\W*"
+_GROUPED = r"[-+]?[1-9]\d{0,2}(\.\d{3})+"
 _MISSING = r"\W*(n/?a|nan|null|none)?\W*"
 
 
@@ -90,6 +91,7 @@ def _read_table(raw: bytes) -> np.ndarray:
     if numbers.empty:
         raise ValueError("it holds no numbers besides its header and row names")
 
+    _refuse_grouped_digits(body[numbers.columns])
     row_labels = body.where(numbers.reindex_like(body).isna(), "")
     numbers = _without_totals(numbers, row_labels, "line")
     numbers = _without_totals(numbers.T, header.T.loc[numbers.columns], "field").T
@@ -100,6 +102,19 @@ def _read_table(raw: bytes) -> np.ndarray:
             "write a plain number with a decimal point there, or remove that line or field"
         )
     return numbers.to_numpy()
+
+
+def _refuse_grouped_digits(cells: pd.DataFrame) -> None:
+    """Stop if every point could separate thousands, and the numbers without one are all below."""
+    cells = cells.stack()
+    is_grouped, is_small = cells.str.fullmatch(_GROUPED), cells.str.fullmatch(r"[-+]?\d{1,3}")
+    is_other = ~(is_grouped | is_small) & cells.str.contains(r"^[-+.\d]")
+    if is_grouped.any() and is_small.any() and not is_other.any():
+        (line, field), small = cells.index[is_grouped][0], cells[is_small].iloc[0]
+        raise ValueError(
+            f"line {line}, field {field} holds {cells[line, field]!r} beside {small!r}, so its "
+            "point may separate thousands; remove such points, or write every number with decimals"
+        )
 
 
 def _cells(raw: bytes) -> pd.DataFrame:

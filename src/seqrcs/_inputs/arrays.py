@@ -48,9 +48,10 @@ def in_memory(value: Any, name: str, function: str) -> Any:
 
 def read_unmasked(value: Any, name: str) -> Array:
     """Read any array-like whole, and raise if an entry turns out to be missing."""
-    source = as_source(value, name) if stores.knows(value) and stores.fills_of(value) else None
-    array = source.whole() if source else held_values(value, name)
-    return _without_gaps(array, name, name_of_gap(value))
+    if stores.knows(value):
+        entries = fill_values.masked(np.asarray(value), stores.fills_of(value))
+        return _without_gaps(entries, name, "its fill value")
+    return _without_gaps(held_values(value, name), name, name_of_gap(value))
 
 
 def _without_gaps(value: Any, name: str, gap: str) -> Array:

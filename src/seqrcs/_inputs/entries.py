@@ -20,6 +20,10 @@ def working_dtype(dtype: Any, name: str) -> np.dtype[Any]:
         raise TypeError(
             f"{name} has dtype {given}, which LAPACK lacks; cast it to double precision"
         )
+    if given.names is None and np.can_cast(given, np.complex128):  # such as bfloat16
+        raise TypeError(
+            f"{name} has dtype {given}, which LAPACK lacks; pass {name}.astype('float32')"
+        )
     raise TypeError(f"{name} has dtype {given}, which is not numeric; pass an array of numbers")
 
 

@@ -103,11 +103,7 @@ def labelled_by(axis: Axis, keys: Sequence[Hashable]) -> Axis:
     if axis.labels is not None and list(keys) == _index_names(axis):
         return axis
     labels = pandas.as_index(*(values_of(axis, key) for key in keys))
-    return replace(
-        pandas.axis_with(labels.set_names(list(keys))),
-        is_numbered=False,
-        label_name=axis.label_name,
-    )
+    return replace(pandas.axis_with(labels.set_names(list(keys))), is_numbered=False)
 
 
 def alignment(name: str, value: Any, axis: Axis | None) -> Indices | None:

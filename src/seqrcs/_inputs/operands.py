@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._runtime import Array
-from .arrays import dense, finite_array
+from .arrays import dense, finite_array, read_unmasked
 from .labels import Kept, in_order, restored
 
 
@@ -57,12 +57,12 @@ class Operator(ABC):
     def rmatvec(self, x: ArrayLike) -> Array:
         """Multiply a vector or a matrix by that matrix's adjoint."""
         (left, right), (rows, columns) = self._factors(), self._orders()
-        conjugate = np.conj(np.asarray(dense(self._aligned("x", x, 0))))
+        conjugate = read_unmasked(dense(self._aligned("x", x, 0)), "x").conj()
         return _product(right.T, left.T, conjugate, columns, rows).conj()
 
 
 def _product(left: Any, right: Any, x: ArrayLike, rows: Any, columns: Any) -> Array:
-    operand = _with_rows(np.asarray(dense(x)), "x", right.shape[1])
+    operand = _with_rows(read_unmasked(dense(x), "x"), "x", right.shape[1])
     ordered = np.asarray(left @ np.asarray(right @ operand[columns]))
     product = np.empty_like(ordered)
     product[rows] = ordered

@@ -40,6 +40,14 @@ def magnified_floor(terms: int, length: Any, dtype: Any) -> Any:
     return noise_floor(terms, dtype) * length / 2
 
 
+def offset_noise(dtype: Any) -> float:
+    """Return the noise that centring leaves in a column, relative to the mean that it removed.
+
+    One rounding leaves up to 0.3 eps. This allows for a few, and for more in double precision.
+    """
+    return 2 * eps(dtype) + 8 * eps(np.float64)
+
+
 def singular_value_floor(count: int, longest_sum: int, dtype: Any) -> float:
     """Return the noise in `count` singular values found in double precision, over the largest.
 

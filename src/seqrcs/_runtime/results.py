@@ -37,7 +37,7 @@ def read_only(array: Any) -> Any:
     return array
 
 
-def abbreviate(indices: Indices) -> str:
+def abbreviate(indices: Indices, most: int = 6) -> str:
     """Format indices for a short repr."""
-    shown = ", ".join(map(str, indices[:6].tolist()))
-    return f"[{shown}]" if len(indices) <= 6 else f"[{shown}, ... {len(indices)} in all]"
+    shown = ", ".join(map(str, indices[:most].tolist()))
+    return f"[{shown}]" if len(indices) <= most else f"[{shown}, ... {len(indices)} in all]"

@@ -64,7 +64,7 @@ def error_curve(
     if selection is None:
         raise TypeError("selection=None names no columns; pass a result of select_columns")
     chosen = check_selection("selection", selection, A, source)
-    source = standardised(source, center, scale)
+    source, rounding = standardised(source, center, scale)
     is_large = min(source.shape) > max(_LARGEST_SVD, 4 * len(chosen))
     if is_large:
         source = survey(source).source
@@ -72,7 +72,8 @@ def error_curve(
     else:
         factor, columns, sigma, _ = condensed(source, chosen)
         source = DenseSource(factor)
-    basis = independent_basis(np.arange(len(chosen)), columns)
+    own = None if rounding is None else rounding[chosen]
+    basis = independent_basis(np.arange(len(chosen)), columns, own)
     counts = np.arange(len(chosen) + 1)
     errors = _tails(squared_norms(_rows(source, basis.Q).T), _left_over(source, basis.Q))
     best = _iterated(source, basis.Q, len(chosen)) if is_large else _tails(sigma**2, 0)

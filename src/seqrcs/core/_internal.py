@@ -24,6 +24,7 @@ from ._search.repair import basis_of
 from ._search.request import Objective, Outcome, Request
 from ._sketch.embeddings import OSNAP, Embedding, Gaussian, check_embedding, draw
 from ._sketch.gram import gram, sum_over_chunks
+from ._sketch.moments import row_peaks
 from ._sketch.operators import SparseOperator
 from ._sketch.row_space import RowFactor, row_factor, singular_pairs, triangular_factor
 from ._sketch.survey import Survey, normalised, survey

@@ -5,18 +5,43 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._inputs.sources import DenseSource
+from .._inputs.sources import ColumnSource, DenseSource
+from .._inputs.sources.standardised import Standardisation, StandardisedSource
 from .._runtime import Indices
+from .._runtime.blocks import real_dtype
 from ._certify.scan import scan
 from ._driver import choose
+from ._routes import is_tall
 from ._routes.direct import Direct
 from ._search.design import largest_determinant
 from ._search.objectives import Volume
 from ._search.repair import basis_of
 from ._search.request import Outcome, Request
+from ._sketch.moments import row_peaks
 
 _TIGHT = 1.01
 _EXACT_ENTRIES = 2**21
+
+
+def spanning(source: ColumnSource, request: Request, rng: np.random.Generator) -> Outcome:
+    """Select the columns from which a design starts, or all k if they do not reach the rank.
+
+    A row's units multiply every design's determinant alike. So the rows are made equally large,
+    lest one count as noise beside the others. A tolerance refers to the rows as they are.
+    """
+    is_streamed = source.out_of_core and is_tall(source, request)  # its rows are too many to list
+    if request.rtol or is_streamed or not min(source.shape):
+        return choose(source, request, rng)
+    peaks = row_peaks(source, request.excluded)
+    if not np.isfinite(peaks).all() or not np.ptp(peaks):  # the survey reports a bad entry
+        return choose(source, request, rng)
+    if request.limit(source.shape, 0) < source.shape[0]:  # below the rank, the units matter
+        outcome = choose(source, request, rng)
+        if not spans_the_rest(outcome):
+            return outcome
+    weights = 1 / np.where(peaks >= np.finfo(source.dtype).tiny, peaks, 1)
+    balanced = Standardisation(weights.astype(real_dtype(source.dtype)))
+    return choose(StandardisedSource(source, balanced, by_row=True), request, rng)
 
 
 def starting_request(request: Request, shape: tuple[int, int]) -> Request:
@@ -46,6 +71,7 @@ def oversampled(
     outcome: Outcome, certify: bool, rng: np.random.Generator
 ) -> tuple[Outcome, Indices, float]:
     """Return the strongest basis within the k columns, the columns, and their efficiency."""
+    outcome = outcome.on_stand_in()
     request, source, rules = outcome.request, outcome.surveyed.source, outcome.rules
     assert request.k is not None
     if not outcome.basis.rank:  # every selection has the same, empty determinant

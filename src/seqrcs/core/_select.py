@@ -11,13 +11,13 @@ from .._inputs.keywords import explains_keywords
 from .._inputs.labels import kept, labels_at, matrix_axis
 from .._inputs.point_arguments import check_constraints, check_selection
 from .._inputs.sources import ColumnSource
-from .._runtime import Matrix, Seed, one_threaded_level, read_only
+from .._runtime import Array, Matrix, Seed, one_threaded_level, read_only
 from .._runtime.noise import eps
+from ._centred import choose_centred
 from ._certify.basis import independent_basis
 from ._certify.rules import Rules
 from ._certify.scan import Certificate, certificate_from, scan
-from ._driver import choose
-from ._oversample import oversampled, spans_the_rest, starting_request
+from ._oversample import oversampled, spanning, spans_the_rest, starting_request
 from ._results import Selection
 from ._routes import is_tall
 from ._routes.tall import on_reduction
@@ -78,6 +78,7 @@ def select_columns(
     oversample : bool
         Allow any k up to n. From the rank on, maximise ``det(C C^H)`` on A's column space, and
         report the proved `efficiency`. `rtol` then only decides the rank, and f is not promised.
+        Without a positive `rtol` or `center`, the design does not depend on the units of A's rows.
     include, exclude : indices, boolean mask or column labels
         Columns that come first and are never swapped out, and columns that are never picked.
         Integers are always positions. A Series or DataArray mask is matched by label.
@@ -96,8 +97,8 @@ def select_columns(
     RuntimeWarning
         If rounding errors keep the selection from reaching f, or a positive `rtol`.
     UserWarning
-        If unused columns fill the selection up, if columns or a design's rows count as noise only
-        because of their units, or if the norms tie and f costs over 3% of the error.
+        If unused columns fill the selection up, if columns count as noise only because of their
+        units, or if the norms tie and f costs over 3% of the error.
 
     Examples
     --------
@@ -119,8 +120,12 @@ def select_columns(
     if oversample:
         request = starting_request(request, source.shape)
     rng = check_rng(rng)
-    outcome = choose(standardised(source, center, scale), request, rng)
-    warn_of_units(outcome, axis, is_design=oversample)
+    matrix, rounding = standardised(source, center, scale)
+    if oversample and not center:  # centring mixes the rows, so their units then matter
+        outcome = spanning(matrix, request, rng)
+    else:
+        outcome = choose_centred(matrix, request, rng, rounding)
+    warn_of_units(outcome, axis)
     if oversample and spans_the_rest(outcome):
         outcome, indices, efficiency = oversampled(outcome, certify, rng)
     else:
@@ -180,9 +185,9 @@ def certify(
     if indices is None:
         raise TypeError("indices=None names no columns; pass the selection to audit")
     chosen = check_selection("indices", indices, A, source)
-    source = standardised(source, center, scale)
+    source, rounding = standardised(source, center, scale)
     request = Request(GreedyPivots(), len(chosen), forced=chosen)
-    audit = partial(_audit, request=request)
+    audit = partial(_audit, request=request, rounding=rounding)
     outcome = on_reduction(source, audit) if is_tall(source, request) else audit(source)
     basis, found = outcome.basis, outcome.exact_scan()
     measured = certificate_from(found, basis.rank, n, outcome.surveyed.energy)
@@ -193,9 +198,11 @@ def certify(
     return measured
 
 
-def _audit(source: ColumnSource, request: Request) -> Outcome:
+def _audit(source: ColumnSource, request: Request, rounding: Array | None) -> Outcome:
     """Score all columns against the independent ones among those that the request forces."""
     surveyed = survey(source)
-    basis = independent_basis(request.forced, surveyed.source.take(request.forced))
+    chosen = request.forced
+    own = None if rounding is None else rounding[chosen]
+    basis = independent_basis(chosen, surveyed.source.take(chosen), own)
     rules = Rules(basis.rank, 0, surveyed.longest)
     return Outcome(request, surveyed, basis, rules, scanned=scan(surveyed.source, basis, rules))

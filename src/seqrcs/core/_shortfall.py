@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import scipy.linalg
 
 from .._inputs.labels import labels_at
 from .._inputs.readers.base import Axis
@@ -49,25 +48,11 @@ def padded(outcome: Outcome) -> Indices:
     return np.concatenate([taken, useful, zeros])[: len(indices)]
 
 
-def warn_of_units(outcome: Outcome, axis: Axis | None, is_design: bool) -> None:
-    """Report columns, or a design's rows, that count as noise only beside much larger ones."""
+def warn_of_units(outcome: Outcome, axis: Axis | None) -> None:
+    """Report columns that count as noise only beside much larger ones."""
     rtol, rules, basis = outcome.request.rtol or 0, outcome.rules, outcome.basis
     # A coarse tolerance asks for the large columns, and not for the rank.
     if basis.rank >= rules.limit or rtol > eps(basis.dtype) ** (1 / 3):
-        return
-    d = basis.height
-    if (
-        is_design
-        and not rtol
-        and 0 < basis.rank < d <= (outcome.request.k or 0)
-        and _loses_rows(outcome)
-    ):
-        warn(
-            f"the design serves only {basis.rank} of the {d} directions, as some rows count as "
-            "rounding noise beside others; divide each row by its largest entry, which does not "
-            "change the best design",
-            UserWarning,
-        )
         return
     noise = noise_floor(basis.rank, basis.dtype)
     floor, share = noise * rules.longest, max(math.sqrt(noise), rtol)
@@ -100,14 +85,3 @@ def warn_of_units(outcome: Outcome, axis: Axis | None, is_design: bool) -> None:
             "scale=True",
             UserWarning,
         )
-
-
-def _loses_rows(outcome: Outcome) -> bool:
-    """Tell whether a sample of the columns has a higher rank once its rows are equally large."""
-    source, rank = outcome.surveyed.source, outcome.basis.rank
-    d, n = source.shape
-    spaced = np.setdiff1d(np.linspace(0, n - 1, 4 * d).astype(np.intp), outcome.rules.excluded)
-    sample = source.take(np.union1d(spaced, outcome.basis.indices))
-    peaks = np.maximum(np.abs(sample).max(axis=1), np.finfo(sample.dtype).tiny)
-    sigma = scipy.linalg.svdvals(sample / peaks[:, None])
-    return bool(sigma[rank:].max(initial=0) > math.sqrt(noise_floor(rank, sample.dtype)) * sigma[0])

@@ -39,6 +39,7 @@ def run(case, decompose, **options):
     """Return the result, and the error that a warning about rtol reports, if there is one."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("ignore", "could not reach f")
+        warnings.filterwarnings("ignore", "the fibres are so nearly dependent")
         warnings.filterwarnings("always", "could not reach rtol")
         result = case.run(decompose, **options)
     figures = [

@@ -151,10 +151,9 @@ def test_most_of_the_columns_may_be_chosen(k):
     )
 
 
-def test_rows_that_are_lost_to_their_units_get_a_warning():
+def test_no_row_is_lost_to_its_units():
     A = np.vander(np.linspace(0, 5000, 500), 7).T
-    with pytest.warns(UserWarning, match="only [1-6] of the 7 directions.* divide each row"):
-        select_columns(A, 14, oversample=True)
     with warnings.catch_warnings(action="error"):
+        assert select_columns(A, 14, oversample=True).rank == 7
         assert select_columns(A / A.max(axis=1, keepdims=True), 14, oversample=True).rank == 7
         assert select_columns(np.vstack([A[-3:], A[-3:]]), 14, oversample=True).rank == 3

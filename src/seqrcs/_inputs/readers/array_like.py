@@ -8,9 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..._runtime import Array, require_memory
-from .base import type_name
+from . import dask
+from .base import is_instance, type_name
 
 _PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
+_CONVERSIONS = {  # for a type that refuses those, by a method that it has
+    "tocsr": "{0}.tocsr() or {0}.todense()",
+    "todense": "{0}.asformat('coo').tocsr() or {0}.todense()",
+    "detach": "{0}.detach().cpu().to_dense().double().numpy()",
+    "get": "{0}.get()",
+}
 _NUMBERS = (float, int, complex, np.generic)
 _DEEPEST_NESTING = 6  # of sequences other than lists and tuples
 
@@ -19,9 +26,12 @@ def read(value: Any, name: str) -> Array:
     """Convert to an ndarray, or to a masked one if a mask appears, if only on reading a row."""
     if isinstance(value, np.ndarray):
         return value
+    if is_instance(value, "netCDF4._netCDF4", "_Variable"):  # of an MFDataset
+        _require_room(value, name)
+        return value[:]
     if _is_array(value):
         _require_room(value, name)
-        return np.asanyarray(value)
+        return _converted(value, name)
     if _is_scalar(value):
         return np.asarray(value)
     if not _is_nested_sequence(value):
@@ -38,6 +48,20 @@ def read(value: Any, name: str) -> Array:
         return np.ma.stack(rows) if is_masked else np.asarray(rows)
     except ValueError as error:
         raise ValueError(f"{name} is not rectangular; pass rows of equal length") from error
+
+
+def _converted(value: Any, name: str) -> Array:
+    """Convert through NumPy's protocols, and name the type if it refuses."""
+    if dask.knows(value):
+        value = value.compute()  # converting it would lose a mask
+    try:
+        return np.asanyarray(value)
+    except (TypeError, RuntimeError, NotImplementedError) as error:
+        known = [remedy for method, remedy in _CONVERSIONS.items() if hasattr(value, method)]
+        remedy = known[0].format(name) if known else "its numbers as a NumPy array"
+        raise TypeError(
+            f"{name} has type {type_name(value)}, which NumPy cannot read ({error}); pass {remedy}"
+        ) from error
 
 
 def _is_array(value: Any) -> bool:

@@ -4,20 +4,24 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
+from itertools import pairwise
+from operator import attrgetter, methodcaller
 from typing import Any
 
 import numpy as np
 
-from ..._runtime import Array, Indices, one_threaded_level
-from ..._runtime.blocks import gather, multiply, ranges, within
+from ..._runtime import Array, Block, Indices, one_threaded_level
+from ..._runtime.blocks import gather, join_sparse, multiply, ranges, within
 from ..._runtime.lazy import lazy
 from ..entries import raise_bad_entry
 from ..sources import Blocks, ColumnSource, DenseSource, Ledger
-from ..sources.base import S
-from .base import Storage, as_matrix, is_instance
+from ..sources.base import COPY_ENTRIES, S
+from . import sparse
+from .base import Storage, as_matrix, type_name
 
 _TASK_BYTES = 2**28  # each task returns a whole sketch, so adjacent chunks share a task up to this
 _FAN_IN = 4
+_MOST_STRIPS = 16
 
 
 def knows(value: Any) -> bool:
@@ -30,14 +34,24 @@ class _Dask(Storage):
     elsewhere = "a Dask array"
 
     def check(self, array: Any, name: str) -> None:
-        if not is_instance(array, "dask.array", "Array"):
+        if not hasattr(array, "chunks"):
             kind = type(array).__name__
             raise TypeError(f"{name} is a Dask {kind}; pass {name}.to_dask_array(lengths=True)")
+        if "_array_expr" in type(array).__module__:
+            raise TypeError(
+                f"{name} is a Dask array of the experimental kind, which is not supported; set "
+                f"Dask's option array.query-planning to False, or pass {name}.compute()"
+            )
+        if not (isinstance(array._meta, np.ndarray) or sparse.knows(array._meta)):
+            raise TypeError(
+                f"{name} is a Dask array with {type_name(array._meta)} chunks; convert them to "
+                "NumPy or SciPy sparse arrays with .map_blocks"
+            )
         if np.isnan(array.shape).any():
             raise ValueError(f"{name} has unknown chunk sizes; call {name}.compute_chunk_sizes()")
 
     def matrix(self, array: Any, transposed: bool, dtype: np.dtype[Any]) -> ColumnSource:
-        return DaskSource(array.T if transposed else array, dtype)
+        return DaskSource(_transpose(array) if transposed else array, dtype)
 
     def unfolding(self, tensor: Any, mode: int, dtype: np.dtype[Any]) -> ColumnSource:
         # With all but one axis whole, the reshape is local to each chunk.
@@ -45,6 +59,9 @@ class _Dask(Storage):
         if any(len(chunks) > 1 for axis, chunks in enumerate(moved.chunks) if axis != 1):
             moved = moved.rechunk({axis: "auto" if axis == 1 else -1 for axis in range(moved.ndim)})
         return DaskSource(as_matrix(moved), dtype)
+
+    def dense(self, array: Any) -> Any:
+        return _densified(array)
 
     def load(self, array: Any, ledger: Ledger, label: str) -> Array:
         return np.asarray(compute(ledger, label, array)[0])
@@ -65,13 +82,9 @@ class DaskSource(ColumnSource):
     is_lazy = True
     out_of_core = has_rows = True
 
-    def __init__(self, array: Any, dtype: np.dtype[Any]) -> None:
+    def __init__(self, array: Any, dtype: np.dtype[Any], *, reads_rows: bool = False) -> None:
         super().__init__(array.shape, dtype)
-        if not isinstance(array._meta, np.ndarray):
-            kind = type(array._meta).__name__
-            raise TypeError(
-                f"the Dask array has {kind} chunks; convert them to NumPy arrays with .map_blocks"
-            )
+        self.is_sparse, self._reads_rows = sparse.knows(array._meta), reads_rows
         self._given = array
         # Rechunking a tall array into whole columns would move all of it.
         self._is_read_by_rows = len(array.chunks[0]) > 1 and self.shape[0] > self.shape[1] > 0
@@ -81,6 +94,8 @@ class DaskSource(ColumnSource):
         """The array in chunks of whole columns. Planning those can take long, so it waits."""
         if len(self._given.chunks[0]) == 1:
             return self._given
+        if self.is_sparse:
+            return _in_whole_columns(self._given)
         return self._given.rechunk({0: -1, 1: "auto" if self._given.size else -1})
 
     @lazy
@@ -92,7 +107,7 @@ class DaskSource(ColumnSource):
         return [(start, width, chunk) for start, width, chunk in chunks if width]
 
     def _transposed(self) -> "DaskSource":
-        return DaskSource(self._given.T, self.dtype)
+        return DaskSource(_transpose(self._given), self.dtype, reads_rows=not self._reads_rows)
 
     def fold(self, label: str, visit: Callable[[Blocks], S], merge: Callable[[S, S], S]) -> S:
         dtype, unmasked = self.dtype, self._unmasker()
@@ -120,6 +135,8 @@ class DaskSource(ColumnSource):
         """Group adjacent chunks into tasks, but leave enough tasks to keep workers busy."""
         d, n = self.shape
         widest = min(_TASK_BYTES // max(d * self.dtype.itemsize, 1), n // 4)
+        if self._reads_rows and d < n:  # a tall matrix's summaries are d x d, however long it is
+            widest = min(widest, max(4 * d, COPY_ENTRIES // max(d, 1)))
         groups: list[dict[int, Any]] = [{}]
         for start, width, chunk in self._chunks:
             if groups[-1] and start + width - next(iter(groups[-1])) > widest:
@@ -130,7 +147,8 @@ class DaskSource(ColumnSource):
     def take(self, indices: Indices) -> Array:
         self._require_room_for(indices)
         if len(indices) and self._is_read_by_rows:
-            return np.hstack(self.transposed().collect("gather", lambda _, rows: rows[indices])).T
+            pieces = self.transposed().collect("gather", lambda _, rows: gather(rows.T, indices))
+            return np.vstack(pieces)
         out = np.empty((len(indices), self.shape[0]), self.dtype).T
         order = np.argsort(indices)
         wanted, unmasked = indices[order], self._unmasker()
@@ -149,6 +167,19 @@ class DaskSource(ColumnSource):
             filled += piece.shape[1]
         return out
 
+    def take_as_stored(self, indices: Indices) -> Any:
+        if not self.is_sparse or not len(indices):
+            return self.take(indices)
+        if self._is_read_by_rows:
+            pieces = self.transposed().collect("gather", lambda _, rows: rows[indices])
+            return join_sparse(pieces).T.tocsc()
+        rising = np.sort(indices)
+
+        def of_block(start: int, block: Block) -> Block:
+            return block[:, within(rising, start, block.shape[1])]
+
+        return join_sparse(self.collect("gather", of_block))[:, rising.searchsorted(indices)]
+
     def project(self, left: Array) -> Any:
         dtype = np.result_type(left, self.dtype)
         if self._is_read_by_rows:
@@ -156,7 +187,7 @@ class DaskSource(ColumnSource):
         unmasked, starts = self._unmasker(), np.cumsum((0, *self.array.chunks[1]))
 
         def product(chunk: Array, block_id: tuple[int, int]) -> Array:
-            return multiply(left, np.asarray(unmasked(chunk, starts[block_id[1]]), dtype=dtype))
+            return multiply(left, unmasked(chunk, starts[block_id[1]]).astype(dtype, copy=False))
 
         return self.array.map_blocks(
             product,
@@ -165,11 +196,38 @@ class DaskSource(ColumnSource):
         )
 
 
+def _transpose(array: Any) -> Any:
+    """SciPy's sparse transpose takes no axes, which Dask's own would pass."""
+    import dask.array as da
+
+    if not sparse.knows(array._meta):
+        return array.T
+    return da.blockwise(attrgetter("T"), "ji", array, "ij", meta=array._meta.T)
+
+
+def _densified(array: Any) -> Any:
+    if not sparse.knows(array._meta):
+        return array
+    return array.map_blocks(methodcaller("toarray"), meta=np.empty((0, 0), array.dtype))
+
+
+def _in_whole_columns(array: Any) -> Any:
+    """Rechunk a sparse array into a few strips, as each takes a piece of every chunk."""
+    import dask.array as da
+
+    width = -(-array.shape[1] // min(array.npartitions, _MOST_STRIPS))
+    by_column = array.map_blocks(methodcaller("tocsc"), meta=array._meta.tocsc())
+    strips = by_column.rechunk({1: max(width, 1)})
+    return da.blockwise(
+        sparse.stacked, "ij", strips, "kj", new_axes={"i": array.shape[0]}, meta=strips._meta
+    )
+
+
 def _product_by_rows(left: Array, array: Any) -> Any:
     import dask.array as da
 
     def product(weights: Array, chunk: Array) -> Array:
-        return multiply(weights, np.asarray(chunk, dtype=weights.dtype))[None]
+        return multiply(weights, _plain(chunk).astype(weights.dtype, copy=False))[None]
 
     pieces = da.from_array(left, chunks=(-1, array.chunks[0]), name=False)
     meta = np.empty((0, 0, 0), left.dtype)
@@ -232,7 +290,11 @@ def _unmasked(
     if np.ma.is_masked(chunk):
         row, column = np.unravel_index(np.argmax(chunk.mask), chunk.shape)
         raise_bad_entry(name, "a masked entry", locate(int(row), int(start + column)))
-    return np.asarray(chunk)
+    return _plain(chunk)
+
+
+def _plain(chunk: Any) -> Block:
+    return sparse.canonical(chunk) if sparse.knows(chunk) else np.asarray(chunk)
 
 
 def _blocks(
@@ -242,6 +304,7 @@ def _blocks(
     unmasked: Callable[[Array, int], Array],
 ) -> Blocks:
     for start, chunk in zip(starts, chunks, strict=True):
-        source = DenseSource(unmasked(chunk, start), dtype)
-        for part in ranges(source.shape[1], source.block_width()):
-            yield start + part.start, source.read(part.start, part.stop)
+        block = unmasked(chunk, start)
+        source = (sparse.SparseSource if sparse.knows(block) else DenseSource)(block, dtype)
+        for first, last in pairwise(source.edges(1)):
+            yield start + first, source.read(first, last)

@@ -130,7 +130,10 @@ def as_index(*levels: Any) -> Any:
 
 def as_sequence(names: Any) -> Any:
     """Return an Index of names that is a Sequence too, as polars needs for ``frame[names]``."""
-    return _sequence_type()(names, dtype=object) if is_index(names) else names
+    if is_index(names):
+        names = names.copy()
+        names.__class__ = _sequence_type()  # the constructor would return a plain Index
+    return names
 
 
 @cache

@@ -23,6 +23,21 @@ def is_converting(frame: FrameType | None) -> bool:
     return frame is not None and frame.f_globals.get("__name__", "").startswith("scipy.sparse._")
 
 
+def canonical(matrix: Any, dtype: Any = None) -> Block:
+    """Return compressed columns without duplicates, which share the entries if they can."""
+    # Summing duplicates works in place, so it must see a copy of the caller's matrix.
+    if not (matrix.format == "csc" and matrix.has_canonical_format):
+        matrix = matrix.tocsc(copy=True)
+        matrix.sum_duplicates()
+    entries = matrix.data.astype(dtype or matrix.dtype, copy=False)
+    return scipy.sparse.csc_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def stacked(pieces: list[Any]) -> Block:
+    """Put sparse pieces on top of each other."""
+    return scipy.sparse.vstack(pieces, format="csc")
+
+
 class _Sparse(Storage):
     is_sparse = True
 
@@ -49,13 +64,7 @@ class SparseSource(LocalSource):
         require_memory(
             "the sparse matrix's column index", (self.shape[1],), np.int64, "drop its empty columns"
         )
-        # Summing duplicates works in place, so it must see a copy of the caller's matrix.
-        if not (matrix.format == "csc" and matrix.has_canonical_format):
-            matrix = matrix.tocsc(copy=True)
-            matrix.sum_duplicates()
-        self.matrix = scipy.sparse.csc_array(
-            (matrix.data.astype(dtype, copy=False), matrix.indices, matrix.indptr), shape=self.shape
-        )
+        self.matrix = canonical(matrix, dtype)
 
     def edges(self, threads: int) -> list[int]:
         per_column = 1 + self.matrix.nnz // max(self.shape[1], 1)

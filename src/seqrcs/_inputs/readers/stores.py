@@ -181,12 +181,16 @@ def fills_of(store: Any) -> list[Any]:
     """Return the values that mark a store's missing entries."""
     if isinstance(store, Window):
         return []
-    given = getattr(store, "attrs", {})
+    try:
+        given = store.attrs
+        is_from_xarray = "_ARRAY_DIMENSIONS" in given
+    except AttributeError:  # a subclass that has only the entries
+        return []
     attrs = {key: given[key] for key in fill_values.KEYS if key in given}
     if is_instance(store, "h5py", "Dataset"):
         if store.dtype.kind == "f" and store.fillvalue == np.float64(fill_values.NETCDF_DEFAULT):
             attrs.setdefault("_FillValue", store.fillvalue)
-    elif "_ARRAY_DIMENSIONS" in given and store.fill_value:  # xarray's, in Zarr's format 2
+    elif is_from_xarray and store.fill_value:  # it has no attribute in Zarr's format 2
         attrs.setdefault("_FillValue", store.fill_value)
     return fill_values.declared(attrs, store.dtype)
 

@@ -45,7 +45,7 @@ def with_masks_checked(array: Any, name: str, excluded: Indices) -> Any:
     """Raise at a masked entry outside the excluded rows; for a Dask array, once it is read."""
     if _has_mask(array):
         _check_mask(array, name, excluded, 0, 0)
-    if not (is_lazy(array) and len(excluded)):
+    if not (is_lazy(array) and len(excluded)) or rows_source(array, name).is_sparse:
         return array
     dtype = working_dtype(array.dtype, name)
 

@@ -10,12 +10,20 @@ from ..._inputs.arrays import as_source
 from ..._inputs.keywords import explains_keywords
 from ..._inputs.labels import labels_at, matrix_axis
 from ..._inputs.sources import ColumnSource
-from ..._runtime import Array, Matrix, one_threaded_level, read_only, warn, warn_if_missed
+from ..._runtime import (
+    Array,
+    Matrix,
+    one_threaded_level,
+    read_only,
+    warn,
+    warn_if_missed,
+)
 from ..._runtime.noise import eps
+from ._doubts import hangs_on_rounding, warn_if_undecided
 from ._elimination import Elimination, Rule
 from ._result import LISTED, IndependentColumns, significant_terms
 from ._tall import eliminate_tall
-from ._units import Units, unit_columns, unit_gram
+from ._units import Units, rounded_columns, unit_columns, unit_gram
 
 __all__ = ["IndependentColumns", "independent_columns"]
 
@@ -47,6 +55,8 @@ def independent_columns(
     RuntimeWarning
         If rounding noise drops a column whose residual exceeds a positive `rtol`, or if a
         coefficient is beyond the floating-point range.
+    UserWarning
+        If the data's precision cannot decide a column, which it names.
 
     Examples
     --------
@@ -57,7 +67,11 @@ def independent_columns(
     source, axis = as_source(X, "X"), matrix_axis(X, 1)
     rtol = 0.0 if rtol is None else check_tolerance("rtol", rtol)
     atol = check_tolerance("atol", atol)
-    found, units = _eliminate(source, rtol, atol)
+    found, units = _eliminate(source, rtol, atol, None)
+    if hangs_on_rounding(found, source.dtype) and not (is_rounded := rounded_columns(source)).all():
+        del found
+        found, units = _eliminate(source, rtol, atol, is_rounded)
+    warn_if_undecided(found, np.maximum(rtol, units.relative(atol)), source.dtype, axis)
     kept, dropped = np.flatnonzero(found.is_kept), np.flatnonzero(~found.is_kept)
     is_left = ~found.is_kept & (found.residuals > units.relative(atol))
     warn_if_missed(rtol, found.residuals[is_left].max(initial=0))
@@ -74,9 +88,11 @@ def independent_columns(
     )
 
 
-def _eliminate(source: ColumnSource, rtol: float, atol: float) -> tuple[Elimination, Units]:
+def _eliminate(
+    source: ColumnSource, rtol: float, atol: float, is_rounded: Array | None
+) -> tuple[Elimination, Units]:
     def rule_in(units: Units) -> Rule:
-        return Rule(np.maximum(rtol, units.relative(atol)), source.dtype)
+        return Rule(np.maximum(rtol, units.relative(atol)), source.dtype, is_rounded)
 
     d, n = source.shape
     # Below twice as many rows as columns, a copy is no larger than a Gram matrix and its factor.

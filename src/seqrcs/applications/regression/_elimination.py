@@ -13,6 +13,7 @@ from ..._runtime.threads import shares
 
 _PANEL = 64
 _PIECE = PIECE // 8  # unlike in a projection, the error of a reflection's sum stays in the residual
+_UNEXPLAINED = 1e-3  # the most that a relation may leave of the part for which it needs large terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,19 +22,28 @@ class Rule:
 
     tolerances: Array  # one for each column
     dtype: np.dtype[Any]  # in which the data was rounded
+    is_rounded: Array | None = None  # for each column; by default all are
 
-    def noise(self, coefficients: Array, rank: Any) -> tuple[Array, Array]:
-        """Return the rounding noise in some relations, and the lengths of their terms, or 1.
+    def noise(
+        self, coefficients: Array, rank: Any, kept: Indices, own: slice
+    ) -> tuple[Array, Array, Array]:
+        """Return the noise in some relations, that with small terms, and the terms' lengths, or 1.
 
         The data's rounding errors add up over the terms that matter, and the elimination's, which
         is in double precision, over all `rank`. `noise_floor` allows for terms of length 2.
         """
         sizes = np.abs(coefficients)
-        squares = np.einsum("ij,ij->j", sizes, sizes)
+        squares = rounded = np.einsum("ij,ij->j", sizes, sizes)
         count = sizes.sum(axis=0) ** 2 / np.maximum(squares, 1e-30)
-        floor = np.maximum(noise_floor(count, self.dtype), noise_floor(rank, np.float64))
-        terms = np.sqrt(np.maximum(squares, 1))
-        return floor * np.maximum(terms / 2, 1), terms
+        in_data, in_sums = noise_floor(count, self.dtype), noise_floor(rank, np.float64)
+        terms, least = np.sqrt(np.maximum(squares, 1)), np.ones(len(squares))
+        if self.is_rounded is not None:
+            rounded = np.einsum("i,ij,ij->j", self.is_rounded[kept], sizes, sizes)
+            least = self.is_rounded[own]
+        noise = np.maximum(
+            in_data * np.maximum(np.sqrt(rounded) / 2, least), in_sums * np.maximum(terms / 2, 1)
+        )
+        return noise, np.minimum(noise, 2 * np.maximum(in_data, in_sums)), terms
 
 
 class Elimination:
@@ -41,8 +51,10 @@ class Elimination:
 
     Attributes
     ----------
-    is_kept, residuals, noise, terms : (n,) ndarray
-        Of each column against the kept ones before it; the last two are those of `Rule.noise`.
+    is_kept, residuals, terms : (n,) ndarray
+        Of each column against the kept ones before it.
+    possible_noise, noise : (n,) ndarray
+        The longest residual that rounding could cause, and the longest that is put down to it.
     """
 
     def __init__(self, matrix: Array, rule: Rule, *, is_triangular: bool = False) -> None:
@@ -50,7 +62,7 @@ class Elimination:
         # The kept columns move to the front, where they form R. `_places` finds the others.
         self._work, self._rule, self.rank = matrix, rule, 0
         self._order, self.is_kept = np.arange(n), np.zeros(n, bool)
-        self.residuals, self.noise, self.terms = np.zeros((3, n))
+        self.residuals, self.possible_noise, self.noise, self.terms = np.zeros((4, n))
         start, width = self._keep_leading() if is_triangular else 0, _PANEL
         while start < n:
             stop = min(start + width, n)
@@ -113,8 +125,10 @@ class Elimination:
             coefficients = np.triu(self._work[: run.stop, run], 1 - run.start)
             with np.errstate(all="ignore"):  # in columns after the first to drop
                 self._solve(coefficients)
-                noise = self._rule.noise(coefficients, np.arange(run.start, run.stop))
-            self.residuals[run], (self.noise[run], self.terms[run]) = pivots[run], noise
+                ranks = np.arange(run.stop)
+                noise, _, self.terms[run] = self._rule.noise(coefficients, ranks[run], ranks, run)
+            self.residuals[run], self.noise[run] = pivots[run], noise
+            self.possible_noise[run] = noise
             self.rank += count_leading(pivots[run] > self.limits(run))
             if self.rank < run.stop:
                 break
@@ -124,10 +138,28 @@ class Elimination:
     def _drop_leading(self, run: slice, tails: Array, coefficients: Array) -> int:
         """Judge some columns against the kept ones, and count those before the first to keep."""
         self.residuals[run] = np.sqrt(np.minimum(squared_norms(tails), 1))
-        self.noise[run], self.terms[run] = self._rule.noise(coefficients, self.rank)
+        kept = self._order[: self.rank]
+        noise, plain, self.terms[run] = self._rule.noise(coefficients, self.rank, kept, run)
+        self.possible_noise[run] = noise
+        magnified = np.flatnonzero((self.residuals[run] > plain) & (self.residuals[run] <= noise))
+        if len(magnified):
+            credible = _UNEXPLAINED * self._weak_parts(coefficients[:, magnified])
+            noise[magnified] = np.clip(credible, plain[magnified], noise[magnified])
+        self.noise[run] = noise
         count = count_leading(self.residuals[run] <= self.limits(run))
         tails[:, :count] = 0
         return count
+
+    def _weak_parts(self, coefficients: Array) -> Array:
+        """Return how much of each column lies along the weak directions that need its coefficients.
+
+        Nearly dependent columns give large coefficients to any later one, and so a noise that could
+        excuse any residual. A true relation differs in that it leaves very little of this part.
+        One step of inverse iteration gives the singular value that the coefficients divide by.
+        """
+        R, again = self._work[: self.rank, : self.rank], np.array(coefficients.conj(), order="F")
+        solve_triangular_in_place(R.T, again, lower=True)
+        return squared_norms(coefficients) / np.sqrt(squared_norms(again))
 
     def _eliminate(self, panel: slice, bottom: int, on_earlier: Array) -> None:
         """Decide a panel, given its columns' coefficients on those kept in earlier panels."""

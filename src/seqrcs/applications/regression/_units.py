@@ -1,15 +1,15 @@
 """Bring every column to length 1, wherever in the floating-point range it lies."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..._inputs.sources import Blocks, ColumnSource
+from ..._inputs.sources import Blocks, ColumnSource, DenseSource
 from ..._inputs.sources.standardised import Standardisation, StandardisedSource
-from ..._runtime import Array, Block, Indices, require_memory
-from ..._runtime.blocks import is_dense, squared_norms
-from ...core._internal import gram, normalised
+from ..._runtime import Array, Indices, require_memory
+from ..._runtime.blocks import chunk_width, is_dense, ranges, squared_norms
+from ..._runtime.noise import eps
+from ...core._internal import gram, normalised, row_peaks
 
 _SAFE = 1e200  # squared lengths within this factor of 1 leave room for those of rounding errors
 
@@ -42,7 +42,7 @@ def unit_columns(source: ColumnSource) -> tuple[Array, Units]:
     dtype = np.result_type(source.dtype, np.float64)
     require_memory("a dense copy of X", source.shape, dtype, "pass fewer columns")
     matrix = np.asarray(source.take(np.arange(source.shape[1])), dtype, order="F")
-    exponents = _exponents(_peaks(matrix.T), source)
+    exponents = _exponents(row_peaks(DenseSource(matrix.T)), source)
     matrix *= np.ldexp(1.0, exponents)
     units = Units(exponents, _weights(squared_norms(matrix)))
     matrix *= units.weights
@@ -60,7 +60,7 @@ def unit_gram(source: ColumnSource) -> tuple[Array, Units, ColumnSource]:
     G, exponents = gram(rows).T, np.zeros(n, np.intc)
     is_safe = (G.diagonal().real > 1 / _SAFE) & (G.diagonal().real < _SAFE)
     if not is_safe.all():
-        peaks = rows.fold("find the scales", _peaks_of_run(n), np.maximum)
+        peaks = row_peaks(rows)
         if peaks[~is_safe].any():
             exponents = _exponents(peaks, source)
             rows = StandardisedSource(rows, Standardisation(np.ldexp(1.0, exponents)), by_row=True)
@@ -71,25 +71,30 @@ def unit_gram(source: ColumnSource) -> tuple[Array, Units, ColumnSource]:
     return G, units, rows
 
 
+def rounded_columns(source: ColumnSource) -> Array:
+    """Tell which columns have an entry other than a whole number that their type holds exactly."""
+    (d, n), largest = source.shape, 1 / eps(source.dtype)
+    by_row = source.has_rows and d > n
+
+    def visit(blocks: Blocks) -> Array:
+        found = np.zeros(n, bool)
+        for start, block in blocks:
+            for part in ranges(block.shape[1], chunk_width(block.shape[0])):
+                chunk = block[:, part] if is_dense(block) else block[:, part].tocoo()
+                values = chunk if is_dense(block) else chunk.data
+                flags = (values != values.round()) | (np.abs(values) >= largest)
+                if is_dense(block):
+                    places = np.flatnonzero(flags.any(axis=int(by_row)))
+                else:
+                    places = (chunk.row if by_row else chunk.col)[flags]
+                found[places if by_row else start + part.start + places] = True
+        return found
+
+    return (source.transposed() if by_row else source).fold("whole numbers", visit, np.logical_or)
+
+
 def _parts(values: Array) -> tuple[Array, ...]:
     return (values.real, values.imag) if values.dtype.kind == "c" else (values,)
-
-
-def _peaks(block: Block) -> Array:
-    """Return the largest real or imaginary part in each row, or NaN."""
-    peaks = np.zeros(block.shape[0])
-    with np.errstate(invalid="ignore"):
-        for part in _parts(block if is_dense(block) else block.data):
-            if is_dense(block):
-                extremes = part.max(axis=1, initial=0), -part.min(axis=1, initial=0)
-                peaks = np.maximum(peaks, np.maximum(*extremes))
-            else:
-                np.maximum.at(peaks, block.indices, np.abs(part, dtype=np.float64))
-    return peaks
-
-
-def _peaks_of_run(n: int) -> Callable[[Blocks], Array]:
-    return lambda blocks: np.max([np.zeros(n), *(_peaks(block) for _, block in blocks)], axis=0)
 
 
 def _exponents(peaks: Array, source: ColumnSource) -> Array:

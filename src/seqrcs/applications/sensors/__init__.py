@@ -13,11 +13,13 @@ from ._prior import fit_priors
 from ._record import open_record, summarise
 from ._result import Sensors
 from ._sites import check_sites
+from ._units import units_for
 from ._validation import Trials
 
 __all__ = ["Sensors", "place_sensors"]
 
-_FEWEST = 8  # with fewer snapshots the band for 95% often covers under 85%
+_FEWEST = 8  # with fewer independent snapshots the band for 95% often covers under 85%
+_PERSISTENT = 0.6  # beyond this correlation, the gaps around the held-out blocks allow for it
 
 
 @one_threaded_level()
@@ -52,8 +54,9 @@ def place_sensors(
     noise : float or map
         The standard deviation of a reading's error, in the units of the field.
     weights : map, optional
-        How much each cell's squared error counts, such as its area.
-    include, exclude : flat indices, or a map of booleans or of 0 and 1
+        How much each cell's squared error counts, such as its area. For variables in different
+        units, the inverse of each one's variance makes them count alike.
+    include, exclude : flat indices, points, `coordinates`, or a map of booleans or of 0 and 1
         Cells that must have a sensor, and cells that must not. Excluded cells are still rebuilt.
     costs : map, optional
         A sensor's gain is divided by ``1 + cost``, so at cost 1 it must remove twice as much
@@ -76,13 +79,16 @@ def place_sensors(
     source, shape, masked = open_record(fields)
     record = summarise(source, masked)
     grid = Grid(fields, shape, record.cells)
-    sites = check_sites(grid, count, record.scale, noise, include, exclude, costs, min_distance)
-    priors = fit_priors(record, grid.shares("weights", weights), count, generator)
+    units = units_for(record.spread, grid.shares("weights", weights))
+    sites = check_sites(grid, count, units.of_cells, noise, include, exclude, costs, min_distance)
+    priors = fit_priors(record, units, count, generator)
 
-    if source.shape[0] < _FEWEST:
+    needed = round(_FEWEST / (1 - np.clip(priors[0].persistence, 0, _PERSISTENT)))
+    if source.shape[0] < needed:
         warn(
-            f"fields has only {source.shape[0]} snapshots, too few to measure the error, so std() "
-            f"and expected_errors may be far too small; pass at least {_FEWEST}",
+            f"the record is short: fields has only {source.shape[0]} snapshots"
+            f"{', each much like the last' if needed > _FEWEST else ''}, too few to measure the "
+            f"error, so std() and expected_errors may be far too small; pass at least {needed}",
             UserWarning,
         )
     candidates = candidates_for(priors[0], sites, count)
@@ -97,13 +103,14 @@ def place_sensors(
     variance[chosen] = np.minimum(variance[chosen], most)
 
     indices = record.cells[chosen]
+    patterns /= units.gains
     return Sensors(
         indices=read_only(indices),
         coordinates=grid.coordinates(indices),
-        expected_errors=read_only(record.scale * np.sqrt(trials.squared_errors)),
-        _std=grid.as_map(record.scale * np.sqrt(variance), source.dtype),
+        expected_errors=read_only(units.of_error * np.sqrt(trials.squared_errors)),
+        _std=grid.as_map(units.of_cells * np.sqrt(variance), source.dtype),
         _cells=record.cells,
         _mean=record.mean,
-        _factor=factor,
+        _factor=factor / units.gains[chosen, None],
         _patterns=patterns,
     )

@@ -95,12 +95,11 @@ class Grid:
         return values
 
     def shares(self, name: str, value: Any) -> Array:
-        """Like `amounts`, but they sum to 1, and are equal by default."""
+        """Like `amounts`, but the largest is 1, and they are equal by default."""
         values = self.amounts(name, 1 if value is None else value)
         if not values.any():
             raise ValueError(f"{name} is zero wherever fields has values; make some positive")
-        values /= values.max()
-        return values / values.sum()
+        return values / values.max()
 
     def chosen(self, name: str, value: Any) -> Indices:
         """Return flat indices, from indices, labels or a mask in which NaN counts as False."""

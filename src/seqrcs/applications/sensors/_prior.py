@@ -13,6 +13,7 @@ from ..._runtime import Array, Block, Indices
 from ..._runtime.blocks import adjoint, chunk_width, ranges, squared_norms
 from ..._runtime.noise import eps
 from ._record import Record, compress
+from ._units import Units
 
 SAMPLE = 2048
 """How many cells stand for the grid where a result need not be exact."""
@@ -41,6 +42,7 @@ class Prior:
     missed: Array  # the variance of held-out snapshots outside the span of the others
     tail: Array  # the variance that compression or rounding loses
     beyond: float  # the weighted mean of missed + tail
+    persistence: float  # the correlation of each snapshot with the next
     blocks: tuple[Fold, ...]  # these test on fields beyond the record
     interleaved: tuple[Fold, ...]  # and these on fields between its snapshots
 
@@ -69,13 +71,14 @@ def in_chunks(modes: Array, function: Callable[[slice, Array], Any]) -> Any:
     return sum(DenseSource(modes).collect("modes", of_block))
 
 
-def fit_priors(record: Record, weights: Array, count: int, rng: np.random.Generator) -> list[Prior]:
+def fit_priors(record: Record, units: Units, count: int, rng: np.random.Generator) -> list[Prior]:
     """Build the prior for fields beyond the record, and for up to `count` sensors.
 
     If the modes miss far less between the snapshots, as in a transient or a sorted sweep, a prior
     with that missed variance comes last, after one that is half way.
     """
-    times, modes, tail = compress(record, max(_MODES, 2 * count), rng)
+    weights = units.weights
+    times, modes, tail = compress(record, units.of_cells, max(_MODES, 2 * count), rng)
     gram = weighted = in_chunks(modes, lambda _, chunk: chunk @ adjoint(chunk))
     if np.ptp(weights):
         weighted = in_chunks(modes, lambda part, chunk: (chunk * weights[part]) @ adjoint(chunk))
@@ -83,7 +86,9 @@ def fit_priors(record: Record, weights: Array, count: int, rng: np.random.Genera
     squares, axes = _principal_axes(rotation @ gram @ adjoint(rotation))
     times, factor = times @ adjoint(rotation), adjoint(axes) * np.sqrt(squares)
 
-    folds = _blocks(times, _memory(times @ factor)), _interleaved(times)
+    series = times @ factor
+    persistence = np.vdot(series[1:], series[:-1]).real / (np.vdot(series, series).real or 1)
+    folds = _blocks(times, _memory(series)), _interleaved(times)
     # With as many modes as cells nothing would be missed, however poorly they were estimated.
     most = modes.shape[1] // 2
     misses = [_triangle(np.vstack([_miss(fold, factor, most) for fold in kind])) for kind in folds]
@@ -104,7 +109,16 @@ def fit_priors(record: Record, weights: Array, count: int, rng: np.random.Genera
         least = missed.min(axis=0)
         levels += [np.sqrt(missed[0] * (least + tail)), least]
     return [
-        Prior(modes, energies, weights, level, tail, float(weights @ (level + tail)), *folds)
+        Prior(
+            modes,
+            energies,
+            weights,
+            level,
+            tail,
+            float(weights @ (level + tail)),
+            persistence,
+            *folds,
+        )
         for level in levels
     ]
 

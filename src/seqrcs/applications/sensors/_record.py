@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._inputs.arrays import as_source, dense, is_lazy, unfolding, unwrap
 from ..._inputs.geography import require_time_first
-from ..._inputs.readers import NDARRAY, array_like, held_values, storage_of
+from ..._inputs.readers import NDARRAY, array_like, held_values, name_of_gap, storage_of
 from ..._inputs.sources import Blocks, ColumnSource, Ledger
 from ..._runtime import Array, Block, Indices, require_memory
 from ..._runtime.blocks import adjoint, chunk_width, ranges, squared_norms
@@ -22,7 +22,7 @@ class Record:
     source: ColumnSource
     cells: Indices
     mean: Array  # in double precision
-    scale: float  # a power of two near the largest anomaly, so that squares stay in range
+    spread: Array  # the standard deviations
 
 
 def open_record(fields: Any) -> tuple[ColumnSource, tuple[int, ...], Array | None]:
@@ -47,7 +47,7 @@ def open_record(fields: Any) -> tuple[ColumnSource, tuple[int, ...], Array | Non
     hidden = np.ravel(np.all(mask, axis=0))
     for cell in np.flatnonzero(np.any(mask, axis=0).ravel() & ~hidden)[:1]:
         times = np.moveaxis(np.asarray(mask), 0, -1)[source.locate(0, cell)[1:]]
-        _raise_gap("a masked entry", source.locate(int(times.argmax()), cell))
+        _raise_gap(name_of_gap(fields), source.locate(int(times.argmax()), cell), "fields")
     return source, array.shape[1:], hidden
 
 
@@ -55,9 +55,9 @@ def _masked_as_nan(chunk: Any) -> Any:
     return np.where(chunk.mask, np.nan, chunk.data) if np.ma.is_masked(chunk) else chunk
 
 
-def _raise_gap(what: str, position: tuple[int, ...]) -> NoReturn:
+def _raise_gap(what: str, position: tuple[int, ...], name: str) -> NoReturn:
     raise ValueError(
-        f"fields has {what} at index {tuple(map(int, position))}, in a cell that is not missing "
+        f"{name} has {what} at index {tuple(map(int, position))}, in a cell that is not missing "
         "throughout; fill such gaps, drop those snapshots, or make those cells NaN at all times"
     )
 
@@ -71,36 +71,40 @@ def _in_double(block: Block) -> Iterator[tuple[int, Array]]:
 def summarise(source: ColumnSource, hidden: Array | None) -> Record:
     """Find the cells and their means in one pass. Raise if any has a gap."""
 
-    def of_block(start: int, block: Block) -> tuple[Array, float]:
-        """Return the means, which are NaN without a cell and infinite with a gap, and the range."""
-        means, largest = [], 0.0
+    def of_block(start: int, block: Block) -> tuple[Array, Array]:
+        """Return the means, which are NaN without a cell and infinite with a gap, and spreads."""
+        means, spreads = [], []
         for offset, values in _in_double(block):
             if hidden is not None:
                 values[:, hidden[start + offset :][: values.shape[1]]] = np.nan
             is_absent, first = np.isnan(values).all(axis=0), values[0].copy()
             with np.errstate(invalid="ignore"):
                 values -= first  # so that the mean of a constant is exact
-                mean = first + values.mean(axis=0)
+                values -= (shift := values.mean(axis=0))
+                mean = first + shift
+                peaks = np.abs(values).max(axis=0, initial=np.finfo(float).tiny)
+                values /= peaks  # or their squares could leave the range
             mean[np.isnan(mean) & ~is_absent] = np.inf
             means.append(mean)
-            largest = np.abs(values).max(axis=0).max(where=np.isfinite(mean), initial=largest)
-        return np.concatenate(means), largest
+            spreads.append(peaks * np.sqrt(squared_norms(values) / len(values)))
+        return np.concatenate(means), np.concatenate(spreads)
 
-    means, largest = zip(*source.collect("means", of_block), strict=True)
-    mean = np.concatenate(means)
+    mean, spread = map(np.concatenate, zip(*source.collect("means", of_block), strict=True))
     for cell in np.flatnonzero(np.isinf(mean))[:1]:
         series = source.take(np.array([cell]))[:, 0]
         time = int(np.isfinite(series).argmin())
         what = "NaN" if np.isnan(series[time]) else "infinity"
-        _raise_gap(what, source.locate(time, cell))
+        _raise_gap(what, source.locate(time, cell), source.name)
     cells = np.flatnonzero(~np.isnan(mean))
     if not len(cells):
         raise ValueError("fields is NaN or masked everywhere; pass snapshots with some values")
-    return Record(source, cells, mean[cells], math.ldexp(0.5, math.frexp(max(largest))[1]))
+    return Record(source, cells, mean[cells], spread[cells])
 
 
-def compress(record: Record, rows: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    """Return `times`, `modes` and `tail`, where the scaled anomalies are near ``times @ modes``.
+def compress(
+    record: Record, units: Array, rows: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Return `times`, `modes` and `tail`, with the anomalies in `units` near ``times @ modes``.
 
     `modes` has at most so many rows, and its Gram matrix is the sample covariance, except for the
     variance `tail` of each cell. That is zero if there are no more snapshots than rows.
@@ -108,7 +112,7 @@ def compress(record: Record, rows: int, rng: np.random.Generator) -> tuple[Array
     source, cells, mean = record.source, record.cells, record.mean
     n_times, is_local = source.shape[0], not source.is_lazy
     root = math.sqrt(n_times - 1)
-    unit = record.scale * root
+    divisors = units * root
 
     def anomalies(start: int, block: Block) -> Iterator[tuple[slice, Array]]:
         for offset, values in _in_double(block):
@@ -117,7 +121,7 @@ def compress(record: Record, rows: int, rng: np.random.Generator) -> tuple[Array
             if part.stop - part.start < values.shape[1]:
                 values = values[:, cells[part] - first]
             values -= mean[part]
-            values /= unit
+            values /= divisors[part]
             yield part, values
 
     basis = None

@@ -30,7 +30,7 @@ class Sites:
 def check_sites(
     grid: Grid,
     count: int,
-    scale: float,
+    units: Array,
     noise: Any,
     include: Any,
     exclude: Any,
@@ -70,6 +70,6 @@ def check_sites(
                 f"closer than min_distance={min_distance}; remove one or lower min_distance"
             )
     # Beyond this a reading says nothing, and its square might overflow.
-    deviations = np.minimum(grid.amounts("noise", noise), scale * 1e30) / scale
+    deviations = np.minimum(grid.amounts("noise", noise), units * 1e30) / units
     prices = 1 + grid.amounts("costs", 0 if costs is None else costs)
     return Sites(deviations**2, prices, forced, excluded, points)

@@ -10,13 +10,14 @@ import numpy as np
 
 from ..._runtime import Array, Indices, parallel_map
 from ..._runtime.blocks import abs2, adjoint, squared_norms
+from ..._runtime.noise import eps
 from ._estimator import Shrinkage, covariances, whitening
 from ._placement import exchange, grow
 from ._prior import SAMPLE, Fold, Prior, sample_cells
 from ._sites import Sites
 
 _SHRINKAGES = [Shrinkage(t, r) for t in (0, 1 / 16, 1 / 4, 1 / 2, 1) for r in (1 / 64, 1 / 4, 1, 4)]
-_NEGLIGIBLE = 1e-3  # of the mean weight: the weighted error says nothing about lighter cells
+_NEGLIGIBLE = 0.03  # of the mean weighted variance: the weighted error says little about less
 
 
 class Trials:
@@ -45,22 +46,32 @@ class Trials:
 
     def calibrate(self, variance: Array) -> None:
         """Scale the posterior variance, which says where the error lies, to the size measured."""
-        weights = self.prior.weights
-        is_ignored = weights < _NEGLIGIBLE / len(weights)
-        variance[~is_ignored] *= self.squared_errors[-1] / (weights @ variance)
-        if is_ignored.any():
-            # No sensor watches these cells, so their error is a few large patterns that come and
-            # go. A mean over so few is often far too low, and the worst block is taken instead.
-            errors = self._errors(is_ignored / is_ignored.sum(), [self.shrinkage])[:, 0, -1]
-            worst = max(errors[i] / fold.share for i, fold in enumerate(self.prior.blocks))
-            variance[is_ignored] *= worst / variance[is_ignored].mean()
+        prior = self.prior
+        factors = self.squared_errors[-1] / (prior.weights @ variance)
+        before = squared_norms(prior.modes) + prior.missed + prior.tail
+        shares = prior.weights * before
+        is_unseen = 1 / (1 + shares / (_NEGLIGIBLE * shares.mean()))  # smoothly, to leave no edge
+        if is_unseen.max() > 0.1:
+            # These cells go by a test in which all have an equal say, as they may be too few or too
+            # alike, at a pole say, to be measured on their own. The more of the grid they cover,
+            # the more their error is a few large patterns that come and go, as in the worst block.
+            equal = (before > eps(np.float64) ** 2) / before / len(before)
+            if equal.any():
+                errors = self._errors(equal, [self.shrinkage])[: len(prior.blocks), 0, -1]
+                worst = max(errors / [fold.share for fold in prior.blocks])
+                error = errors.sum() + is_unseen.mean() ** 2 * (worst - errors.sum())
+                factors = (1 - is_unseen) * factors + is_unseen * error / (equal @ variance)
+        variance *= factors
 
     def _errors(self, weights: Array, shrinkages: list[Shrinkage]) -> Array:
         """Return each fold's share of the squared error, with the blocks first."""
         prior = self.prior
         variance = squared_norms(prior.modes) + prior.missed + prior.tail
+        shares = weights * variance
         # The error is part in proportion to the variance, and part unrelated to it.
-        targets, chances = sample_cells(weights * (variance + weights @ variance), SAMPLE, 5)
+        targets, chances = sample_cells(
+            shares + shares.mean() * np.minimum(weights * len(weights), 1), SAMPLE, 5
+        )
         shares = weights[targets] / chances
 
         def of_fold(layout: tuple[Fold, Indices]) -> Array:

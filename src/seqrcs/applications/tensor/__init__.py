@@ -60,6 +60,12 @@ def hoid(
         The modes that keep fibres; the others get singular vectors. The default is all.
     objective, f, rng, progress
         As in `select_columns`, whose warnings apply too.
+
+    Warns
+    -----
+    UserWarning
+        If the fibres are so nearly dependent that `core` and `factors`, multiplied out, are worse
+        than `error` says. `to_tucker` and `toarray` keep that accuracy.
     """
     problem = _problem(X, ranks, rtol, objective, sequential, f, rng, progress)
     if fiber_modes is not None:
@@ -97,8 +103,9 @@ def _decompose(
     problem: TensorProblem, finish: Callable[[TensorProblem, Projection], FiberTucker]
 ) -> FiberTucker:
     request = problem.request
+    reached = 0.0
     if request.rtol is not None:
-        result = _within_tolerance(problem, request.rtol, finish)
+        result, reached = _within_tolerance(problem, request.rtol, finish)
     else:
         result = no_worse_than_default(
             lambda own: finish(problem, problem.project(problem.ranks, own)),
@@ -107,12 +114,26 @@ def _decompose(
         )
     for certificate in result.certificates:
         request.objective.warn_if_weak(certificate)
+    warn_if_missed(request.rtol, reached, _cancellation(result, request.rtol))
     return replace(result, passes=problem.ledger.passes)
+
+
+def _cancellation(result: FiberTucker, rtol: float | None) -> str:
+    """Say so if the stored parts, multiplied out, are visibly worse than the result's error."""
+    loss, error = result._loss(), result.error
+    if loss <= error / 2 and not (rtol and error <= rtol < math.hypot(error, loss) / 1.01):
+        return ""
+    return (
+        f"the fibres are so nearly dependent that multiplying core and factors out adds a relative "
+        f"error of about {loss:.0e} to the result's {error:.1e}; store to_tucker() or call "
+        "toarray(), which lose nothing"
+    )
 
 
 def _within_tolerance(
     problem: TensorProblem, rtol: float, finish: Callable[[TensorProblem, Projection], FiberTucker]
-) -> FiberTucker:
+) -> tuple[FiberTucker, float]:
+    """Return the result, and the error to hold against `rtol`: 0 if a given rank stopped it."""
     shape, request = problem.tensor.shape, replace(problem.request, rtol=0.0)
 
     def attempt(ranks: Ranks) -> Trial[FiberTucker]:
@@ -130,11 +151,10 @@ def _within_tolerance(
     first = tuple(min(rank, limit) for limit in problem.ranks)
     best = Search(attempt, rtol, problem.ranks, entries).run(attempt(first), first)
     largest = _largest_ranks(shape)
-    if not any(
+    is_capped = any(
         r == cap < most for r, cap, most in zip(best.ranks, problem.ranks, largest, strict=True)
-    ):
-        warn_if_missed(rtol, best.error)
-    return best.result
+    )
+    return best.result, 0.0 if is_capped else best.error
 
 
 def _problem(

@@ -1,6 +1,5 @@
 """What `hoid` and `tensor_cur` return."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._runtime import Array, Indices, require_memory
+from ..._runtime.noise import SUM_ERROR, eps
 from ...core._internal import Certificate
 
 
@@ -89,17 +89,23 @@ class FiberTucker:
         import tensorly
         from tensorly.tucker_tensor import TuckerTensor
 
-        core, factors = self._stable if self._cancels() else (self.core, self.factors)
+        core, factors = (
+            self._stable if self._loss() > 0.01 * self.error else (self.core, self.factors)
+        )
         return TuckerTensor((tensorly.tensor(core), [tensorly.tensor(f) for f in factors]))
 
-    def _cancels(self) -> bool:
-        """Compare the terms that rounding acts on, |core| x |factors|, with their sum."""
-        peaks = [np.abs(factor).max(axis=0, initial=0).astype(float) for factor in self.factors]
-        terms = np.abs(self.core).astype(float)
-        for mode, peak in enumerate(peaks):
-            terms = mode_product(terms, np.diag(peak), mode)
-        stable = float(np.abs(self._stable[0]).max(initial=0)) / math.sqrt(
-            math.prod(self.shape) or 1
-        )
-        eps = float(np.finfo(self.core.dtype).eps)
-        return bool(eps * terms.max(initial=0) > max(0.01 * self.error, 100 * eps) * stable)
+    def _loss(self) -> float:
+        """Estimate the relative error that multiplying `core` and `factors` out would add.
+
+        Each term is rounded by up to 0.7 eps, and those errors add up like a random walk. Ordinary
+        rounding counts as 0.
+        """
+        if self.indices is not None:  # interpolating factors are well-conditioned
+            return 0.0
+        terms, whole = np.abs(self.core).astype(float), self._stable[0]
+        for mode, factor in enumerate(self.factors):
+            lengths = np.hypot.reduce(np.abs(factor).astype(float), axis=0, initial=0)
+            terms = mode_product(terms, np.diag(lengths), mode)
+        sizes = [np.hypot.reduce(np.abs(x).ravel(), initial=0, dtype=float) for x in (terms, whole)]
+        magnification = float(sizes[0] / (sizes[1] or 1))
+        return 0.7 * eps(whole.dtype) * magnification if magnification > SUM_ERROR else 0.0

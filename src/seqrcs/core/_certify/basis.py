@@ -16,15 +16,18 @@ from .known import Known
 from .qr import householder_qr, triangular_inverse
 
 _PROBES = 16
+_MOST_ROUNDING = 0.1  # no residual of this share of a column is put down to its mean's rounding
 _TRIANGULAR_RANK = 56  # from here on, BLAS gains by skipping the zeros of a triangle
 
 
-def independent_positions(columns: Array, longest: float = 0, magnified: bool = True) -> Indices:
+def independent_positions(
+    columns: Array, longest: float = 0, magnified: bool = True, rounding: Array | None = None
+) -> Indices:
     """Return the positions of the columns that differ from the earlier ones by more than noise.
 
     A column is uncertain in proportion to its own length, or to `longest` if that is more. Its
     combination of the earlier ones is uncertain in proportion to the length of the terms, which
-    counts too if `magnified`.
+    counts too if `magnified`. Centred columns have their own `rounding`, relative to their lengths.
     """
     d, count = columns.shape
     size, lengths = min(d, count), np.sqrt(squared_norms(columns))
@@ -40,13 +43,23 @@ def independent_positions(columns: Array, longest: float = 0, magnified: bool = 
         length = math.sqrt(squared_norms(z)[0])
         terms = inverse[:rank, :rank] @ coordinates[:, 0]  # R^-1 is kept for unit columns
         floor = noise_floor(rank, columns.dtype) * max(longest, own)
-        floor = max(floor, magnified_floor(rank, np.linalg.norm(terms), columns.dtype), smallest)
-        if length > floor and rank < d:
+        if magnified:
+            floor = max(floor, magnified_floor(rank, np.linalg.norm(terms), columns.dtype))
+        if rounding is not None:
+            noise = rounding_in(terms[:, None], rounding[kept], own, rounding[position])
+            floor = max(floor, noise[0])
+        if length > max(floor, smallest) and rank < d:
             Qt[rank] = z[:, 0] / length
-            if magnified:
+            if magnified or rounding is not None:
                 inverse[:rank, rank], inverse[rank, rank] = -terms / length, own / length
             kept.append(position)
     return np.array(kept, dtype=np.intp)
+
+
+def rounding_in(terms: Array, on_terms: Array, lengths: Any, on_own: Any) -> Array:
+    """Return the noise in relations among centred columns, given the lengths of their terms."""
+    noise = np.hypot(np.sqrt(squared_norms(terms * on_terms[:, None])), on_own * lengths)
+    return np.minimum(noise, _MOST_ROUNDING * lengths)
 
 
 class Basis:
@@ -180,6 +193,14 @@ class Basis:
         terms = np.sqrt(squared_norms(coefficients * lengths[:, None]))
         return magnified_floor(self.rank, terms, self.dtype)
 
+    def is_clear_of(self, rounding: Array | None) -> bool:
+        """Tell whether each column's residual on those before it exceeds what centring left."""
+        if rounding is None:
+            return True
+        lengths, pivots = np.sqrt(squared_norms(self.R)), np.abs(self.R.diagonal())
+        terms = np.triu(self.inverse, 1) * pivots * lengths[:, None]
+        return bool((pivots > rounding_in(terms, rounding, lengths, rounding)).all())
+
     def first_noise(self, start: int, ceiling: float) -> int | None:
         """Return the first pivot from `start` on that is noise of the earlier columns."""
         short = start + np.flatnonzero(np.abs(self.upper.diagonal()[start:]) <= ceiling)
@@ -199,15 +220,16 @@ class _Leading(Basis):
         return self.whole.Q[:, : self.rank]
 
 
-def independent_basis(indices: Indices, columns: Array) -> Basis:
+def independent_basis(indices: Indices, columns: Array, rounding: Array | None = None) -> Basis:
     """Factor the columns that differ from the earlier ones by more than their own noise."""
     if 0 < len(indices) <= len(columns):
         basis, smallest = Basis(indices, columns), _smallest(columns.dtype)
         pivots = np.abs(basis.R.diagonal())
         # Well clear of the noise, one factorisation decides for all of them.
-        if pivots.min() > 2 * smallest and basis.noise_over_distance() < 1 / SUM_ERROR:
+        is_clear = pivots.min() > 2 * smallest and basis.noise_over_distance() < 1 / SUM_ERROR
+        if is_clear and basis.is_clear_of(rounding):
             return basis
-    kept = independent_positions(columns, magnified=False)
+    kept = independent_positions(columns, magnified=False, rounding=rounding)
     return Basis(indices[kept], columns[:, kept])
 
 

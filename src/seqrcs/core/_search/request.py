@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -166,6 +166,13 @@ class Outcome(Proposal):
         if len(indices) == self.basis.rank:
             return self.basis.columns
         return self.surveyed.source.take(indices)
+
+    def on_stand_in(self) -> "Outcome":
+        """Return the same selection on the small factor that stands for a tall A, if any."""
+        if self.basis.stand_in is None:
+            return self
+        factor, basis = self.basis.stand_in
+        return replace(self, surveyed=replace(self.surveyed, source=factor), basis=basis)
 
     def exact_scan(self) -> Scan:
         """Return a scan whose figures are no mere bounds, making one if need be."""

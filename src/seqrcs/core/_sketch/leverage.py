@@ -10,7 +10,7 @@ from ..._inputs.sources import ColumnSource, DenseSource
 from ..._runtime import Array, Block, Matrix, Seed, one_threaded_level, require_memory
 from ..._runtime.blocks import chunk_width, multiply, ranges, real_dtype, rescale, squared_norms
 from .operators import HashedOperator, draw_seed
-from .row_space import row_factor
+from .row_space import row_factor, singular_pairs
 from .survey import survey
 
 _JL_ROWS = 64  # a score then has a relative standard deviation of sqrt(2 / 64)
@@ -39,6 +39,9 @@ def column_leverage(source: ColumnSource, rng: np.random.Generator, approximate:
     """Compute `leverage_scores` of a source."""
     d, n = source.shape
     require_memory("the leverage scores", (n,), np.float64, "use an oblivious embedding")
+    if source.out_of_core and source.has_rows and d > 2 * n > 0:  # a tall matrix stays where it is
+        V, _, rank = singular_pairs(row_factor(source.transposed()).factor)
+        return np.minimum(squared_norms(V[:, :rank].T), 1)
     size = max(16 * d, 512)
     approximate = approximate and n > size and d > 0
     if approximate:

@@ -1,4 +1,4 @@
-"""The means and spreads of the columns, from one pass, for `center` and `scale`."""
+"""The means and spreads of the columns, and the sizes of the rows, each from one pass."""
 
 import math
 from functools import reduce
@@ -9,7 +9,7 @@ import numpy as np
 from ..._inputs.arguments import check_flag
 from ..._inputs.sources import Blocks, ColumnSource
 from ..._inputs.sources.standardised import Standardisation, StandardisedSource
-from ..._runtime import Array, Block
+from ..._runtime import NO_INDICES, Array, Block, Indices
 from ..._runtime.blocks import (
     abs2,
     column_owners,
@@ -18,8 +18,9 @@ from ..._runtime.blocks import (
     ranges,
     real_dtype,
     squared_norms,
+    within,
 )
-from ..._runtime.noise import eps
+from ..._runtime.noise import eps, noise_floor, offset_noise
 from .survey import normalised
 
 _CHUNK_ENTRIES = 2**16
@@ -51,11 +52,18 @@ class _Moments(NamedTuple):
         return _Moments(count, means, (self.means - means) + step, spreads)
 
 
-def standardised(source: ColumnSource, center: Any, scale: Any) -> ColumnSource:
+class Standardised(NamedTuple):
+    """A source, and for each column the rounding that centring left in it, over its length."""
+
+    source: ColumnSource
+    rounding: Array | None = None  # None if it is within the usual noise
+
+
+def standardised(source: ColumnSource, center: Any, scale: Any) -> Standardised:
     """Return the source with centred columns, columns of one norm, both, or as it is."""
     center, scale = check_flag("center", center), check_flag("scale", scale)
     if not (center or scale) or not min(source.shape):
-        return source
+        return Standardised(source)
     found = _moments(source)
     if not all(np.isfinite(figures).all() for figures in found[1:]):
         found = _moments(source := normalised(source)[0])
@@ -68,10 +76,43 @@ def standardised(source: ColumnSource, center: Any, scale: Any) -> ColumnSource:
     if scale:
         weights /= np.maximum(spreads, np.finfo(dtype).tiny)
     if not center:
-        return StandardisedSource(source, Standardisation(weights))
+        return Standardised(StandardisedSource(source, Standardisation(weights)))
     means = (found.means + found.remainders).astype(dtype)
     remainders = ((found.means - means) + found.remainders).astype(dtype)
-    return StandardisedSource(source, Standardisation(weights, means, remainders, sizes > spreads))
+    mapping = Standardisation(weights, means, remainders, sizes > spreads)
+    rounding = offset_noise(dtype) * (sizes / np.where(spreads > 0, spreads, np.inf))
+    is_visible = rounding.max() > noise_floor(1, dtype) / 2
+    return Standardised(StandardisedSource(source, mapping), rounding if is_visible else None)
+
+
+def row_peaks(source: ColumnSource, excluded: Indices = NO_INDICES) -> Array:
+    """Return each row's largest real or imaginary part outside the excluded columns, or NaN."""
+    d = source.shape[0]
+
+    @np.errstate(invalid="ignore")
+    def visit(blocks: Blocks) -> Array:
+        peaks = np.zeros(d)
+        for start, block in blocks:
+            skipped, is_allowed = (
+                within(excluded, start, block.shape[1]),
+                np.ones(block.shape[1], bool),
+            )
+            is_allowed[skipped] = False
+            values = block if is_dense(block) else block.data
+            for part in (values.real, values.imag) if values.dtype.kind == "c" else (values,):
+                if is_dense(block):
+                    own: Any = {
+                        "axis": 1,
+                        "initial": 0,
+                        "where": is_allowed if len(skipped) else True,
+                    }
+                    peaks = np.maximum(peaks, np.maximum(part.max(**own), -part.min(**own)))
+                else:
+                    stored = is_allowed[column_owners(block)]
+                    np.maximum.at(peaks, block.indices[stored], np.abs(part[stored], dtype=float))
+        return peaks
+
+    return source.fold("find the scales", visit, np.maximum)
 
 
 def _moments(source: ColumnSource) -> _Moments:
