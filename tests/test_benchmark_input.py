@@ -76,3 +76,11 @@ def test_text_columns_and_totals_are_left_out_with_a_note(tmp_path, capsys, text
     assert read_matrix(tmp_path / "A.csv").tolist() == [[1, 2.5], [-3, 4000]]
     notes = [line.partition(",")[0] for line in capsys.readouterr().err.splitlines()]
     assert notes == [f"left out {place}" for place in left_out]
+
+
+def test_a_point_that_may_separate_thousands_is_not_read_as_a_decimal(tmp_path):
+    (tmp_path / "A.csv").write_text("gene;a;b\nx;512;16.841\ny;7;1.204.300\n")
+    with pytest.raises(SystemExit, match=r"line 2, field 3 holds '16\.841' beside '512'"):
+        read_matrix(tmp_path / "A.csv")
+    (tmp_path / "A.csv").write_text("512;16.841\n7;0.25\n")
+    assert read_matrix(tmp_path / "A.csv").tolist() == [[512, 16.841], [7, 0.25]]

@@ -143,6 +143,11 @@ def points(
     barred[check_indices("exclude", exclude, n, axis, distinct=False, grid=True)] = True
     found = chosen_on(indices, axis, n, part=True)
     chosen = check_indices("indices", found, n, axis, distinct=False)
+    grid = np.shape(indices.std()) if hasattr(indices, "expected_errors") else values.shape
+    if not axes and grid != values.shape and sorted(grid) == sorted(values.shape):
+        raise ValueError(
+            f"field has shape {values.shape}, but the sensors' grid {grid}; transpose it"
+        )
     has_grid = isinstance(getattr(indices, "coordinates", None), Mapping)
     if found is not indices and len(chosen) < len(indices.indices):
         if not has_grid:

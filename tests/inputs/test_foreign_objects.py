@@ -109,6 +109,11 @@ def test_a_mask_that_appears_on_reading_is_found(dataset, entry):
     for form in (masked, variable, Convertible(masked), list(masked), map(Convertible, masked)):
         with pytest.raises(ValueError, match="masked entry at row 2, column 1"):
             ENTRY_POINTS[entry](list(form) if isinstance(form, map) else form)
+    filled = dataset.createVariable("w", "f8", ("row", "column"), fill_value=-9999)
+    filled[:] = masked
+    filled.set_auto_mask(False)
+    with pytest.raises(ValueError, match="masked entry at row 2, column 1"):
+        ENTRY_POINTS[entry](filled)
     variable[:] = A
     assert_array_equal(qrcp(variable).R, qrcp(A).R)
 
@@ -180,3 +185,45 @@ def test_frames_multiply_low_rank_results(approximate, monkeypatch):
     monkeypatch.setattr(type(result), "toarray", None)  # others still never form the product
     for form in (np.array, scipy.sparse.csr_array, scipy.sparse.coo_matrix):
         assert_allclose(form(left.values) @ result, expected)
+
+
+class Refusing:
+    """Like pydata/sparse, it does not let NumPy make it dense."""
+
+    shape = (3, 2)
+
+    def __array__(self, dtype=None, copy=None):
+        raise RuntimeError("cannot convert")
+
+    def todense(self):
+        return A
+
+
+def test_a_type_that_refuses_numpy_is_named_with_its_conversion():
+    result = lowrank(A, 2)
+    for call in *ENTRY_POINTS.values(), result.__matmul__, result.matvec:
+        with pytest.raises(TypeError, match=r"type \w+\.Refusing.*\.todense\(\)"):
+            call(Refusing())
+    assert_allclose(result @ Convertible(A[0]), result @ A[0])
+
+
+def test_an_index_that_is_not_pandas_gives_labels():
+    class Foreign(xr.Index):
+        @classmethod
+        def from_variables(cls, variables, *, options):
+            return cls()
+
+    data = (
+        xr.DataArray(A, {"x": [5.0, 6, 7]}, ("y", "x")).drop_indexes("x").set_xindex("x", Foreign)
+    )
+    assert select_columns(data, 1, include=[6.0]).labels.tolist() == [6]
+
+
+def test_a_variable_of_several_files_is_read(tmp_path):
+    for part in range(2):
+        with netCDF4.Dataset(tmp_path / f"{part}.nc", "w", format="NETCDF4_CLASSIC") as file:
+            file.createDimension("row", None)
+            file.createDimension("column", 3)
+            file.createVariable("v", "f8", ("row", "column"))[:] = A[2 * part : 2 * part + 2]
+    with netCDF4.MFDataset(str(tmp_path / "?.nc")) as files:
+        assert_array_equal(qrcp(files["v"]).R, qrcp(A).R)

@@ -123,6 +123,7 @@ def test_what_has_no_labels_of_its_own_goes_by_position():
     assert named(frame(range(3)).values, pd.Series(first, [2, 1, 0])) == [0]
     assert named(frame(range(3)), pd.Series(first, [2, 1, 0])) == [2]
     assert named(frame(list("aab")), pd.Series(first, list("aab"))) == [0]
+    assert named(frame(range(3)), pd.Series(first, pd.CategoricalIndex([2, 1, 0]))) == [2]
     assert named(frame([2, 0]), pd.Series(first)) == [1]
     with pytest.warns(UserWarning, match="matched by label"):
         assert named(frame([2, 1, 0]), pd.Series(first)) == [2]

@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import random
 from seqrcs import select_columns
 from seqrcs._inputs.arrays import unwrap
-from seqrcs.applications import cur, deim, lowrank
-from seqrcs.core import certify
+from seqrcs.applications import cur, deim, lowrank, place_sensors
+from seqrcs.core import certify, qrcp
 from seqrcs.interop.sklearn import ColumnSelector
 
 A, NAMES = random((6, 5)), list("abcde")
@@ -179,3 +179,41 @@ assert "pandas" not in sys.modules
 def test_names_work_without_pandas():
     output = subprocess.check_output([sys.executable, "-c", WITHOUT_PANDAS], text=True)
     assert "include holds 'z', which is not a label" in output
+
+
+@pytest.mark.parametrize("index", [None, "id"])
+def test_a_stored_pandas_index_labels_the_rows_and_is_no_column(index):
+    frame = pd.DataFrame(A, columns=NAMES).iloc[::-1].take([0, 2, 1]).rename(lambda i: 1000 * i)
+    frame = frame.rename_axis(index)
+    table, expected = pa.table(frame), select_columns(frame, 2).labels.tolist()
+    for form in [table, *table.to_batches()] + [pl.from_arrow(table)] * (index is None):
+        assert select_columns(form, 2).labels.tolist() == expected
+        assert_allclose(
+            qrcp(form).solve(frame[NAMES[0]].sort_index()), qrcp(frame).solve(frame[NAMES[0]])
+        )
+    assert ColumnSelector(2).fit(table).transform(table).shape == (3, 2)
+
+
+@pytest.mark.parametrize("index", [range(20, 0, -2), pd.date_range("2020", periods=10, tz="CET")])
+def test_any_stored_index_aligns_a_right_hand_side(index):
+    frame = pd.DataFrame(random((10, 2)), index, ["a", "b"])
+    assert_allclose(qrcp(pa.table(frame)).solve(frame["b"][::-1]), [0, 1], atol=1e-14)
+
+
+def test_labels_index_the_polars_frame_that_they_came_from():
+    frame = pl.DataFrame(A, schema=NAMES)
+    selection = select_columns(frame, 2)
+    assert isinstance(selection.labels, pd.Index)
+    assert_array_equal(frame[selection.labels], A[:, selection.indices])
+    assert b"seqrcs._" not in pickle.dumps(selection)
+
+
+def test_nulls_are_gaps_wherever_nan_is(make):
+    values = random((12, 4))
+    columns = {name: [*column[:-1], None] for name, column in zip("abcd", values.T, strict=True)}
+    gappy = np.vstack([values[:-1], np.full(4, np.nan)])
+    assert_array_equal(deim(make(columns), exclude=[11]).indices, deim(gappy, exclude=[11]).indices)
+    sensors = place_sensors(make(dict(zip("abcd", values.T, strict=True))), 2)
+    assert_allclose(
+        sensors.reconstruct(make(columns)), sensors.reconstruct(gappy[:, sensors.indices])
+    )

@@ -14,6 +14,8 @@ from pymor.algorithms.ei import qdeim as pymor_qdeim
 from pymor.operators.ei import EmpiricalInterpolatedOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
+from pysensors import SSPOR
+from pysensors.basis import SVD
 from sklearn.datasets import load_digits
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
@@ -213,3 +215,9 @@ def test_a_missing_package_is_named(monkeypatch, module, package):
     monkeypatch.delitem(sys.modules, f"seqrcs.interop.{module}")
     with pytest.raises(ImportError, match=f"pip install {package}"):
         importlib.import_module(f"seqrcs.interop.{module}")
+
+
+def test_sspor_gives_the_same_sensors_for_the_same_seed():
+    X = random((20, 50))
+    first, second = (SSPOR(SVD(3), SensorOptimizer(), n_sensors=10).fit(X, seed=0) for _ in "12")
+    assert first.selected_sensors.tolist() == second.selected_sensors.tolist()

@@ -127,4 +127,4 @@ def _described(value: Any, array: Any, name: str) -> str:
     if not (is_stored or (xarray.knows(value) and is_lazy(array))):
         return name
     fills = stores.fills_of(array) if is_stored else fill_values.declared(value.attrs, value.dtype)
-    return f"{name}, whose fill value {fills[0]:g} counts as missing," if fills else name
+    return f"{name}, whose fill value {fills[0]:g} is read as a gap," if fills else name

@@ -1,4 +1,4 @@
-"""Where the cells of a labelled grid lie, and which of its dimensions is time.
+"""Where the cells of a labelled grid lie.
 
 A coordinate is known by its units, its CF attributes or its name. Labels that may only identify the
 cells are never taken for positions.
@@ -12,9 +12,8 @@ import numpy as np
 
 from .._runtime import Array, warn
 from .._runtime.lazy import lazy
-from .readers import axes_of, xarray
+from .readers import coordinates_of
 from .readers.base import Axis, Coordinate
-from .readers.pandas import named_levels
 
 # For each kind: the CF units, a name or standard name that leaves no doubt, and a word in a name.
 _KINDS = {
@@ -28,18 +27,18 @@ _KINDS = {
         r"(nav_|grid_|geo|[txur])?lon(g|gitude)?(_rho)?",
         r"(geo|[cetuvx])?lon(gitude)?s?|x?long|lng|glam[tuvf]",
     ),
-    "x": ("", r"x|projection_x_coordinate", r"x(c|pos|coord|utm)?|utmx|east(ing)?"),
-    "y": ("", r"y|projection_y_coordinate", r"y(c|pos|coord|utm)?|utmy|north(ing)?"),
+    "x": ("", r"x|projection_x_coordinate", r"x(x|c|pos|coord|utm)?|utmx|east(ing)?"),
+    "y": ("", r"y|projection_y_coordinate", r"y(y|c|pos|coord|utm)?|utmy|north(ing)?"),
     "z": ("", r"z", r"z(c|pos|coord)?"),
 }
 _IN_RADIANS = r"(lat|lon)(Cell|Edge|Vertex)|[cev]l(at|on)"  # as MPAS and ICON name them
-_LENGTH = r"depth\w?|height|alt(itude)?|elev(ation)?|lev(el)?|dist(ance)?|pos(ition)?|radius"
+_LENGTH = r"depth\w?|height|alt(itude)?|elev(ation)?|lev(el)?|dist(ance)?|pos(ition)?"
+_LENGTH += r"|r(adius)?|range|offset|[kcm]?m|wave(length|number)|freq(uency)?"
 _LIST = r"n?(station|stn|site|sensor|gau?ge|buoy|well|id|loc(ation)?|point|node|cell|face)s?"
-_CALENDAR = r"(year|yr|season|month|week|day|date|hour|minute)s?"
-_REPEATS = r"(snapshot|sample|step|frame|run|case|member|realization|iteration)s?"
+_WANTED = "the coordinates lat and lon, or x and y"
 
 
-def _has_word(name: Hashable, pattern: str) -> bool:
+def has_word(name: Hashable, pattern: str) -> bool:
     words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", "" if name is None else str(name))
     return any(re.fullmatch(pattern, word, re.IGNORECASE) for word in words)
 
@@ -52,7 +51,7 @@ def _certainty(kind: str, name: Hashable, attrs: Any) -> int:
         return 3
     if re.fullmatch(exact, standard) or axis == kind:
         return 3
-    return 2 if re.fullmatch(exact, str(name), re.IGNORECASE) else int(_has_word(name, word))
+    return 2 if re.fullmatch(exact, str(name), re.IGNORECASE) else int(has_word(name, word))
 
 
 def is_longitude(name: Hashable, attrs: Any) -> bool:
@@ -61,21 +60,14 @@ def is_longitude(name: Hashable, attrs: Any) -> bool:
     return bool(_certainty("longitude", name, attrs)) and not is_radians
 
 
+def is_spatial(name: Hashable, attrs: Any) -> bool:
+    """Tell whether a coordinate is known to measure a position."""
+    return any(_certainty(kind, name, attrs) for kind in _KINDS) or has_word(name, _LENGTH)
+
+
 def lists_places(axis: Axis) -> bool:
     """Tell whether an axis is named as a list of stations or cells, whose order means nothing."""
-    return _has_word(axis.name, _LIST) or axis.name == "ncol"
-
-
-def coordinates_of(field: Any, axes: Sequence[Axis]) -> list[Coordinate]:
-    """List the coordinates of a DataArray, or else the labels and levels of some axes."""
-    if xarray.knows(field):
-        return xarray.coordinates(field)
-    shape = tuple(axis.size for axis in axes)
-    return [
-        Coordinate(name, labels, (position,), shape)
-        for position, axis in enumerate(axes)
-        for name, labels in named_levels(axis.labels).items()
-    ]
+    return has_word(axis.name, _LIST) or axis.name == "ncol"
 
 
 class Geography:
@@ -93,7 +85,7 @@ class Geography:
         """
 
         def merit(c: Coordinate) -> tuple[Any, ...]:
-            is_true = not _has_word(c.name, r"nominal|grid|rl(at|on)|index|err(or)?")
+            is_true = not has_word(c.name, r"nominal|grid|rl(at|on)|index|err(or)?")
             is_akin = beside is not None and _family(c) == _family(beside)
             return len(self._spanned(c)), is_akin, is_true, _certainty(kind, c.name, c.attrs)
 
@@ -107,7 +99,13 @@ class Geography:
     def _plane(self) -> list[Coordinate]:
         """Those of x, y and z that vary."""
         found = [x := self.find("x"), self.find("y", x), self.find("z", x)]
-        return [c for c in found if c is not None and self._spanned(c)]
+        varying = [c for c in found if c is not None and self._spanned(c)]
+
+        def only_numbers(c: Coordinate) -> bool:  # the cells along a dimension that has such a name
+            is_index = c.values.dtype.kind in "iu" and c.name == self._axes[c.along[0]].name
+            return is_index and sum(other.along == c.along for other in varying) > 2
+
+        return [c for c in varying if not only_numbers(c)]
 
     @lazy
     def sphere(self) -> tuple[Array, Array] | None:
@@ -122,50 +120,61 @@ class Geography:
         given = {c.name for c in self._plane} - {axis.name for axis in self._axes}
         if _certainty("latitude", north.name, north.attrs) < 2 and {"x", "y"} <= given:
             return None
+        if all(np.ptp(np.asarray(angle)) == 0 for angle in (north, east)):
+            return None
         latitude, longitude = _degrees(north, east)
-        return None if np.ptp(latitude) == np.ptp(longitude) == 0 else (latitude, longitude)
+        return latitude, longitude
 
     def positions(self) -> list[Array]:
         """Return Cartesian coordinates, or raise if there are only names or numbers of places."""
         found, shape = list(self._plane), tuple(axis.size for axis in self._axes)
-        has_plane = len(found) > 1
+        has_plane, guessed = len(found) > 1, []
         for side in sorted(set(self._sides) - self._spanned(*found)):
-            axis = self._axes[side]
-            if self._measures_length(side, has_plane):
+            axis, sureness = self._axes[side], self._sureness_of_length(side)
+            where = "its columns" if axis.name is None else repr(axis.name)
+            if has_plane and not self._is_measured(side):
+                continue  # such as several variables in one place
+            if sureness:
                 values = axis.labels if axis.has_own_labels else np.arange(axis.size)
                 found.append(Coordinate(axis.name, values, (side,), shape))
-                if lists_places(axis):
-                    warn(
-                        f"fields has no coordinates along {axis.name!r}, so min_distance counts "
-                        "steps along it; give it the coordinates lat and lon, or x and y",
-                        UserWarning,
-                    )
-            elif not (has_plane or (found and _has_names(axis) and not lists_places(axis))):
+                guessed += [where] * (sureness == 1)
+            elif not (found and _has_names(axis) and not lists_places(axis)):
                 raise ValueError(
-                    "min_distance needs numeric coordinates, but fields has only labels along "
-                    f"{'its columns' if axis.name is None else repr(axis.name)}; pass a DataArray "
-                    "with the coordinates lat and lon, or x and y, or x alone for a line"
+                    f"min_distance needs numeric coordinates, but fields has only labels along "
+                    f"{where}; pass a DataArray with {_WANTED}, or x alone for a line"
                 )
+        if guessed:
+            warn(
+                f"fields has no known coordinates along {' and '.join(guessed)}, so min_distance "
+                f"counts steps or labels there; pass a DataArray with {_WANTED}, or x alone",
+                UserWarning,
+            )
         return [np.asarray(c, float) for c in found] or [np.zeros(shape).ravel()]
 
-    def _measures_length(self, side: int, has_plane: bool) -> bool:
-        """Tell whether the labels along a side, or else the steps, are distances."""
+    def _is_measured(self, side: int) -> bool:
+        """Tell whether the labels along a side have units, a length's name or fractions."""
         axis = self._axes[side]
-        along = [c for c in self._numeric if side in c.along]
-        if not axis.has_own_labels:  # unless it has coordinates that were not understood
-            has_others = any(c.name != axis.name for c in along)
-            return not has_plane and not (
-                has_others and (len(self._sides) == 1 or lists_places(axis))
-            )
-        if _has_names(axis) or lists_places(axis):
+        if not axis.has_own_labels or _has_names(axis) or lists_places(axis):
             return False
-        has_units = any(c.name == axis.name and "units" in c.attrs for c in along)
-        if axis.labels.dtype.kind == "f" or has_units or _has_word(axis.name, _LENGTH):
-            return True
-        # Identifiers are integers too, but they count in ones, or have gaps.
+        has_units = any(c.name == axis.name and "units" in c.attrs for c in self._numeric)
+        return has_units or has_word(axis.name, _LENGTH) or bool((axis.labels % 1 > 0).any())
+
+    def _sureness_of_length(self, side: int) -> int:
+        """Return 2 if a side's labels, or else its steps, are distances, and 1 if in doubt."""
+        axis, is_line = self._axes[side], len(self._sides) == 1
+        if not axis.has_own_labels:  # it may have coordinates that were not understood
+            has_others = any(side in c.along and c.name != axis.name for c in self._numeric)
+            if has_others and (is_line or lists_places(axis)):
+                return 0
+            return 1 if has_others or lists_places(axis) else 2
+        if _has_names(axis) or lists_places(axis):
+            return 0
         steps = set(np.abs(np.diff(axis.labels)).tolist())
-        is_regular = len(steps) == 1 and (steps != {1} or len(self._sides) > 1)
-        return is_regular and not (has_plane or axis.is_anonymous)
+        if self._is_measured(side) or (len(steps) == 1 and not is_line):
+            return 2
+        # Identifiers are whole numbers too, but they count from one or more, or have gaps.
+        is_regular = len(steps) == 1 and (steps != {1} or axis.labels.min() == 0)
+        return int(is_regular or axis.labels.dtype.kind == "f")
 
     def on_map(self) -> list[tuple[str, Array]] | None:
         """Return the names and values of two real coordinates that spread the cells over a map."""
@@ -189,6 +198,7 @@ class Geography:
         if found := self.on_map():
             return found
         shape, sides = tuple(axis.size for axis in self._axes), []
+        unplaced = []
         for side in self._sides or [0]:
             axis = self._axes[side]
             labels = (
@@ -200,13 +210,17 @@ class Geography:
                 on_side = (c for c in real if c and c.along == (side,) and _varies(np.asarray(c)))
                 own = next(on_side, own) if len(self._sides) == 1 else own
             if own.name == axis.name and (lists_places(axis) or _has_names(axis)):
-                warn(
-                    f"field has no coordinates along {axis.name!r}, so it is drawn in the order of "
-                    "its labels; give it the coordinates lat and lon, or x and y, for a map",
-                    UserWarning,
-                )
+                unplaced.append(axis.name)
             values = np.asarray(own).reshape([shape[side] for side in self._sides] or 1)
             sides.append((str(own.name), values))
+        if unplaced:
+            has_map = self.sphere is not None or len(self._plane) > 1
+            remedy = "select one slice of it" if has_map else f"give it {_WANTED}"
+            warn(
+                f"field is drawn in the order of its labels along {unplaced}, as it has no "
+                f"coordinates that span a map; for one, {remedy}",
+                UserWarning,
+            )
         return sides if sides[0][0] == "x" else sides[::-1]
 
 
@@ -257,57 +271,3 @@ def _is_unbroken(north: Array, east: Array) -> bool:
         return True
     steps = [np.abs(np.diff(east, axis=axis)).max(initial=0) for axis in (0, 1)]
     return bool(max(steps) < 90)  # four cells around a pole share 360 degrees
-
-
-def time_axis(axes: Sequence[Axis]) -> int | None:
-    """Return the position of the axis that is most surely time, or the first of several."""
-    signs = [_signs_of_time(axis) for axis in axes]
-    return signs.index(max(signs)) if any(signs) else None
-
-
-def _signs_of_time(axis: Axis) -> int:
-    """Return 2 if the axis is marked as time, and 1 if only its name or a coordinate hints so."""
-    name, first = str(axis.name).lower(), axis.labels[:1] if axis.has_own_labels else ()
-    is_dated = any(hasattr(label, "year") for label in first)  # also cftime, and periods
-    marked = [
-        key
-        for key, c in axis.coordinates.items()
-        if "time" in (str(key).lower(), c.attrs.get("standard_name"))
-        or str(c.attrs.get("axis")).upper() == "T"
-        or (key == axis.name and re.match(r"\s*\w+ since ", str(c.attrs.get("units"))))
-    ]
-    if name == "time" or is_dated or axis.name in marked:
-        return 2
-    return int(bool(marked or re.search(r"^t$|(^|_)times?($|_|\d)", name)))
-
-
-def require_time_first(name: str, fields: Any) -> None:
-    """Raise if another axis is time, or if the first is a part of the map."""
-    axes = axes_of(fields)
-    position = time_axis(axes)
-    if position == 0 or len(axes) < 2:
-        return
-    is_counter = [_has_word(axis.name, f"{_CALENDAR}|{_REPEATS}") for axis in axes]
-    dims, geography = [axis.name for axis in axes], Geography(fields, axes)
-    if position is None and not is_counter[0]:
-        pairs = [list(map(geography.find, pair)) for pair in (("latitude", "longitude"), "xy")]
-        spans = [{side for c in pair if c for side in c.along} for pair in pairs]
-        mapped = next((sides for sides in spans if 0 in sides), set())
-        others = [side for side in range(1, len(axes)) if side not in mapped]
-        counters = [side for side in others if is_counter[side]]
-        if counters and (mapped or lists_places(axes[0])):
-            position = counters[0]
-        elif others and len(mapped) > 1:
-            position = others[-1]
-        elif dated := [side for side in counters if _has_word(dims[side], _CALENDAR)]:
-            warn(
-                f"{name} has dimensions {dims}, and its first is taken as time; transpose it if "
-                f"that is {dims[dated[0]]!r}, or else rename the first to 'snapshot'",
-                UserWarning,
-            )
-    if position:
-        raise ValueError(
-            f"{name} has dimensions {dims}, but its first must be time; transpose it so that "
-            f"{dims[position]!r} comes first, or pass its .values if that dimension belongs to "
-            "the grid"
-        )

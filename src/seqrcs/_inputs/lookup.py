@@ -8,10 +8,10 @@ import numpy as np
 
 from .._runtime import Array, Indices, warn
 from .._runtime.noise import eps
-from .geography import is_longitude
-from .labels import labelled_by, names_on
+from .axes import labelled_by, names_on, values_of
+from .geography import is_longitude, is_spatial
 from .readers.base import Axis
-from .readers.pandas import as_index, find, is_index, level_names
+from .readers.pandas import as_index, find, is_index, is_marked, level_names
 
 
 def positions_of(name: str, value: Any, wanted: Array, axis: Axis) -> Array:
@@ -19,7 +19,7 @@ def positions_of(name: str, value: Any, wanted: Array, axis: Axis) -> Array:
 
     Integers are positions. Beside other labels, one that can only be a label is taken as that.
     """
-    if wanted.dtype.kind in "iu":
+    if wanted.dtype.kind in "iu" and not is_marked(value):
         if not isinstance(value, np.ndarray | range):
             _warn_if_labels(name, wanted, axis.labels)
         return wanted
@@ -45,18 +45,42 @@ def positions_at(name: str, points: Mapping[Hashable, Any], axis: Axis | None) -
             f"{sorted(known, key=str)}; use those, or pass positions or a mask"
         )
     try:
-        sides = np.broadcast_arrays(*map(np.asarray, points.values()))
+        sides = [side.ravel() for side in np.broadcast_arrays(*map(np.asarray, points.values()))]
     except ValueError:
         raise ValueError(
             f"{name} has values of different lengths; pass one for each point"
         ) from None
-    wanted = as_index(*(side.ravel() for side in sides))
-    return _look_up(name, wanted, labelled_by(axis, list(points)).labels, axis)
+    keys = list(points)
+    is_scattered = len(keys) > 1 and not set(keys) & {axis.name, *level_names(axis.labels)}
+    if is_scattered and all(side.dtype.kind in "iuf" for side in sides):
+        sides = _nearest_places(np.column_stack(sides), keys, axis)
+    wanted = as_index(*sides)
+    return _look_up(name, wanted, labelled_by(axis, keys).labels, axis, snaps=not is_scattered)
 
 
-def _look_up(name: str, wanted: Any, labels: Any, axis: Axis) -> Indices:
+def _nearest_places(points: Array, keys: list[Hashable], axis: Axis) -> list[Array]:
+    """Move points to the stations or the cells of a curved grid that hold them."""
+    places = np.column_stack([np.asarray(values_of(axis, key), float) for key in keys])
+    places = np.unique(places[np.isfinite(places).all(axis=1)], axis=0)
+    wraps = [is_longitude(key, getattr(axis.coordinates[key], "attrs", {})) for key in keys]
+
+    def distances(point: Array) -> Array:
+        offsets = places - point
+        return np.linalg.norm(np.where(wraps, (offsets + 180) % 360 - 180, offsets), axis=1)
+
+    points = points.astype(float)
+    for point in points if len(places) > 1 else ():
+        nearest = places[(to_point := distances(point)).argmin()]
+        # A cell reaches half way to its corner, and a station half way to the next.
+        gaps = np.sort(distances(nearest))[1:5]
+        if to_point.min() <= (0.75 * gaps[-1] if level_names(axis.labels) else gaps[0] / 2):
+            point[:] = nearest
+    return list(points.T)
+
+
+def _look_up(name: str, wanted: Any, labels: Any, axis: Axis, *, snaps: bool = True) -> Indices:
     positions, missing = find(labels, wanted)
-    if len(missing) and is_index(labels):
+    if len(missing) and snaps and is_index(labels):
         positions, missing = find(labels, _in_cells(wanted, missing, labels, axis))
     if len(missing):
         raise ValueError(
@@ -73,17 +97,18 @@ def _in_cells(wanted: Any, missing: Indices, labels: Any, axis: Axis) -> Array:
     for place in missing:
         point = points[place] if labels.nlevels > 1 else (points[place],)
         if isinstance(point, tuple) and len(point) == labels.nlevels:
-            centre = [
-                _centre(own, level, getattr(axis.coordinates.get(level.name), "attrs", {}), is_grid)
-                for own, level in zip(point, getattr(labels, "levels", [labels]), strict=True)
-            ]
+            pairs = zip(point, getattr(labels, "levels", [labels]), strict=True)
+            centre = [_centre(own, level, axis, is_grid) for own, level in pairs]
             points[place] = tuple(centre) if labels.nlevels > 1 else centre[0]
     return points
 
 
-def _centre(value: Any, level: Any, attrs: Any, is_grid: bool) -> Any:
+def _centre(value: Any, level: Any, axis: Axis, is_grid: bool) -> Any:
     """Return the label whose cell holds a number. Off a grid, only its rounding is forgiven."""
-    is_measured = level.dtype.kind == "f" or (level.dtype.kind in "iu" and isinstance(value, float))
+    attrs = getattr(axis.coordinates.get(level.name), "attrs", {})
+    is_measured = level.name not in axis.counted and (
+        level.dtype.kind == "f" or (level.dtype.kind in "iu" and is_spatial(level.name, attrs))
+    )
     if not (is_measured and isinstance(value, numbers.Real) and np.isfinite(level).any()):
         return value
     centres = np.unique(level[np.isfinite(level)])
@@ -94,7 +119,7 @@ def _centre(value: Any, level: Any, attrs: Any, is_grid: bool) -> Any:
     reach = 0.0 if float(value).is_integer() else eps(np.float32) * abs(float(value))
     gaps = np.diff(centres.astype(float)[max(nearest - 1, 0) : nearest + 2])
     if is_grid and len(gaps):  # a gap far wider than the next one is a hole, and no cell
-        reach = max(reach, min(gaps.max() / 2, 2 * gaps.min()))
+        reach = max(reach, min(gaps.max() / 2, 10 * gaps.min()))
     return centres[nearest].item() if abs(offsets[nearest]) <= reach else value
 
 

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from .._runtime import Array
 from .arrays import dense, finite_array, read_unmasked
-from .labels import Kept, in_order, restored
+from .axes import Kept, restored
+from .labels import in_order
 
 
 def _with_rows(array: Array, name: str, rows: int) -> Array:

@@ -80,10 +80,13 @@ def check_selection(name: str, selection: Any, A: Any, source: ColumnSource) -> 
     chosen = check_indices(name, chosen_on(selection, axis, n), n, axis)
     # Only the entries tell a square matrix from its transpose.
     is_in_doubt = getattr(selection, "by", "") == "rows" and selection.shape == (d, n) == (n, d)
-    if is_in_doubt and not np.array_equal(source.take(chosen).T, dense(selection.skeleton)):
-        raise ValueError(
-            f"{name} holds rows, which are not these columns of A; pass A transposed, or the "
-            "result's .indices"
+    if is_in_doubt and not np.array_equal(source.take(chosen).T, rows := dense(selection.skeleton)):
+        advice = "pass A transposed, or the result's .indices"
+        if np.array_equal(source.transposed().take(chosen).T, rows):
+            raise ValueError(f"{name} holds rows of A, but columns are measured; {advice}")
+        warn(
+            f"{name} holds rows, which are taken as columns of A; if that is wrong, {advice}",
+            UserWarning,
         )
     return chosen
 

@@ -7,8 +7,9 @@ import scipy.linalg
 
 from .._inputs.arguments import check_count, check_f, check_rng, check_target
 from .._inputs.arrays import as_source, in_memory
+from .._inputs.axes import kept_axes
 from .._inputs.keywords import explains_keywords
-from .._inputs.labels import kept_axes, matrix_axis
+from .._inputs.labels import matrix_axis
 from .._inputs.sources import ColumnSource
 from .._runtime import Array, Indices, Matrix, Seed, one_threaded_level, read_only, require_memory
 from .._runtime.blocks import adjoint, count_leading, project_out, rescale

@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._inputs.sources import ColumnSource, DenseSource
 from .._inputs.sources.standardised import Standardisation, StandardisedSource
-from .._runtime import Indices
+from .._runtime import Array, Indices, abbreviate, warn
 from .._runtime.blocks import real_dtype
+from .._runtime.noise import SUM_ERROR, eps
+from ._centred import choose_centred
 from ._certify.scan import scan
 from ._driver import choose
 from ._routes import is_tall
@@ -39,9 +42,31 @@ def spanning(source: ColumnSource, request: Request, rng: np.random.Generator) -
         outcome = choose(source, request, rng)
         if not spans_the_rest(outcome):
             return outcome
+    _warn_of_residue(peaks, source.dtype)
     weights = 1 / np.where(peaks >= np.finfo(source.dtype).tiny, peaks, 1)
     balanced = Standardisation(weights.astype(real_dtype(source.dtype)))
     return choose(StandardisedSource(source, balanced, by_row=True), request, rng)
+
+
+def _warn_of_residue(peaks: Array, dtype: np.dtype[Any]) -> None:
+    """Report rows that are smaller than all others by just the factor that rounding leaves."""
+    rising = np.unique(peaks[peaks > 0])
+    ratios = rising[:-1] / rising[1:]
+
+    def is_near(precision: float) -> Array:
+        return (precision / 16 < ratios) & (ratios < 4 * SUM_ERROR * precision)
+
+    # Single precision's eps is a likely unit too, but a residue has hardly any digits.
+    is_short = np.frexp(rising[:-1])[0] * 16 % 1 == 0
+    is_gap = is_near(eps(np.float64)) | (is_near(eps(dtype)) & is_short)
+    for largest in rising[:-1][is_gap & (rising[:-1] < SUM_ERROR * rising[:1])]:
+        rows = np.flatnonzero((peaks > 0) & (peaks <= largest))
+        warn(
+            f"the rows {abbreviate(rows)} are about as small as the rounding errors of the others, "
+            "but count as model terms in small units; if they should be zero, remove them or pass "
+            "a positive rtol, such as 1e-10",
+            UserWarning,
+        )
 
 
 def starting_request(request: Request, shape: tuple[int, int]) -> Request:
@@ -68,7 +93,7 @@ def spans_the_rest(outcome: Outcome) -> bool:
 
 
 def oversampled(
-    outcome: Outcome, certify: bool, rng: np.random.Generator
+    outcome: Outcome, certify: bool, rng: np.random.Generator, rounding: Array | None
 ) -> tuple[Outcome, Indices, float]:
     """Return the strongest basis within the k columns, the columns, and their efficiency."""
     outcome = outcome.on_stand_in()
@@ -79,7 +104,8 @@ def oversampled(
     forced = np.arange(len(request.forced))
     design = largest_determinant(outcome)
     within = Request(Volume(_TIGHT), request.k, forced=forced, route=Direct())
-    inner = choose(DenseSource(design.coordinates), within, rng)
+    own = None if rounding is None else rounding[design.indices]
+    inner = choose_centred(DenseSource(design.coordinates), within, rng, own)
     positions = inner.basis.indices
     if len(design.coordinates) == source.shape[0]:
         basis = inner.basis.renumbered(design.indices[positions])

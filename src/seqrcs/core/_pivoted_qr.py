@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._inputs.labels import Kept
+from .._inputs.axes import Kept
 from .._inputs.operands import Operator
 from .._runtime import Array, Indices, abbreviate, one_threaded_level, require_memory, warn
 from .._runtime.blas import solve_triangular_in_place

@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from .._inputs.labels import Choice, Kept
+from .._inputs.axes import Kept
+from .._inputs.labels import Choice
 from .._runtime import Indices, abbreviate, warn
 from ._certify.scan import Certificate
 from ._pivoted_qr import PivotedQR as PivotedQR  # the earliest pickles look for it here

@@ -7,8 +7,9 @@ from typing import Any
 
 from .._inputs.arguments import check_flag, check_rng, check_target
 from .._inputs.arrays import as_source
+from .._inputs.axes import kept, labels_at
 from .._inputs.keywords import explains_keywords
-from .._inputs.labels import kept, labels_at, matrix_axis
+from .._inputs.labels import matrix_axis
 from .._inputs.point_arguments import check_constraints, check_selection
 from .._inputs.sources import ColumnSource
 from .._runtime import Array, Matrix, Seed, one_threaded_level, read_only
@@ -78,7 +79,7 @@ def select_columns(
     oversample : bool
         Allow any k up to n. From the rank on, maximise ``det(C C^H)`` on A's column space, and
         report the proved `efficiency`. `rtol` then only decides the rank, and f is not promised.
-        Without a positive `rtol` or `center`, the design does not depend on the units of A's rows.
+        Without `center`, `scale` or a positive `rtol`, the units of A's rows do not matter.
     include, exclude : indices, boolean mask or column labels
         Columns that come first and are never swapped out, and columns that are never picked.
         Integers are always positions. A Series or DataArray mask is matched by label.
@@ -98,7 +99,8 @@ def select_columns(
         If rounding errors keep the selection from reaching f, or a positive `rtol`.
     UserWarning
         If unused columns fill the selection up, if columns count as noise only because of their
-        units, or if the norms tie and f costs over 3% of the error.
+        units, if a design's row looks like noise, or if the norms tie and f costs over 3% of the
+        error.
 
     Examples
     --------
@@ -127,7 +129,7 @@ def select_columns(
         outcome = choose_centred(matrix, request, rng, rounding)
     warn_of_units(outcome, axis)
     if oversample and spans_the_rest(outcome):
-        outcome, indices, efficiency = oversampled(outcome, certify, rng)
+        outcome, indices, efficiency = oversampled(outcome, certify, rng, rounding)
     else:
         outcome.warn_of_shortfall()
         warn_of_ties(outcome)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._inputs.labels import labels_at
+from .._inputs.axes import labels_at
 from .._inputs.readers.base import Axis
 from .._runtime import NO_INDICES, Block, Indices, abbreviate, warn
 from .._runtime.blocks import (

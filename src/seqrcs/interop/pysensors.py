@@ -8,7 +8,8 @@ import scipy.linalg
 
 from .._inputs.arguments import check_count, check_rng
 from .._inputs.arrays import as_source
-from .._inputs.labels import kept, labels_at, matrix_axis
+from .._inputs.axes import kept, labels_at
+from .._inputs.labels import matrix_axis
 from .._inputs.point_arguments import check_amounts, check_constraints
 from .._runtime import NO_INDICES, Array, Indices, require
 from .._runtime.noise import noise_floor

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._inputs.arguments import check_count
 from .._inputs.arrays import in_memory, read_unmasked
-from .._inputs.labels import Kept, in_order, kept, matrix_axis, part_of, restored
+from .._inputs.axes import Kept, kept, part_of, restored
+from .._inputs.labels import in_order, matrix_axis
 from .._inputs.point_arguments import check_constraints
 from .._inputs.readers import anndata, pandas, storage_of, tables
 from .._runtime import Array, require

@@ -200,3 +200,20 @@ def test_degenerate_records_give_finite_results(fields):
     assert np.isfinite([*sensors.std(), *sensors.expected_errors]).all()
     errors = sensors.reconstruct(fields[:, sensors.indices]) - fields
     assert (np.abs(errors) <= sensors.std() + 1e-12).all()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_record_is_short_sooner_if_its_snapshots_are_alike():
+    with pytest.warns(UserWarning, match="record is short: fields has only 12 snapshots, each"):
+        place_sensors(smooth(12, memory=0.9), 5)
+    for fields in smooth(12), smooth(20, memory=0.9):
+        assert len(place_sensors(fields, 5).indices) == 5
+
+
+def test_the_band_holds_outside_a_window_of_weights():
+    x, times = np.linspace(-1, 1, 128), np.random.default_rng(0).random((200, 1))
+    fields = -np.sin(np.pi * x / (1 + times * np.cos(np.pi * x / 2) ** 2)) * np.exp(-times * x**2)
+    weights = np.exp(-((x - 0.2) ** 2) / 0.012)
+    sensors = place_sensors(fields[:70], 8, noise=1e-3, weights=weights)
+    errors = sensors.reconstruct(noisy(fields[70:], 1e-3)[:, sensors.indices]) - fields[70:]
+    assert np.mean(np.abs(errors) <= 1.96 * sensors.std()) > 0.9

@@ -5,10 +5,11 @@
 LinearOperator, and `array_like` takes the rest.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from . import anndata, dask, fill_values, pandas, sparse, stored_sparse, stores, tables, xarray
-from .base import Axis, Storage
+from .base import Axis, Coordinate, Storage
 
 _LABELLED = (pandas, xarray, tables, anndata)
 _STORED = (dask, sparse, stores, stored_sparse)
@@ -35,3 +36,15 @@ def name_of_gap(value: Any) -> str:
 def axes_of(value: Any) -> tuple[Axis, ...]:
     """Describe the axes of a labelled object; any other has none."""
     return next((reader.axes(value) for reader in _LABELLED if reader.knows(value)), ())
+
+
+def coordinates_of(field: Any, axes: Sequence[Axis]) -> list[Coordinate]:
+    """List the coordinates of a DataArray, or else the labels and levels of some axes."""
+    if xarray.knows(field):
+        return xarray.coordinates(field)
+    shape = tuple(axis.size for axis in axes)
+    return [
+        Coordinate(name, labels, (position,), shape)
+        for position, axis in enumerate(axes)
+        for name, labels in pandas.named_levels(axis.labels).items()
+    ]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._runtime import Array, require_memory
-from . import dask
+from . import dask, fill_values
 from .base import is_instance, type_name
 
 _PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
@@ -31,7 +31,10 @@ def read(value: Any, name: str) -> Array:
         return value[:]
     if _is_array(value):
         _require_room(value, name)
-        return _converted(value, name)
+        array = _converted(value, name)
+        if is_instance(value, "netCDF4", "Variable") and not value.mask:  # masking is switched off
+            return fill_values.masked(array, fill_values.declared(value.__dict__, array.dtype))
+        return array
     if _is_scalar(value):
         return np.asarray(value)
     if not _is_nested_sequence(value):

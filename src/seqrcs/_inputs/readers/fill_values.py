@@ -1,6 +1,7 @@
 """The values that mark missing entries under the CF conventions, where nothing has decoded them."""
 
 import base64
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
@@ -8,19 +9,25 @@ from typing import Any
 
 import numpy as np
 
-KEYS = ("_FillValue", "missing_value")
-NETCDF_DEFAULT = 15 * 2.0**119  # in entries of either precision that were never written
+_KEYS = ("_FillValue", "missing_value")
 
 
 def declared(attrs: Mapping[Any, Any], dtype: Any) -> list[Any]:
     """Return the finite fill values among a variable's attributes, as entries of its type."""
     if not isinstance(dtype, np.dtype) or dtype.kind not in "iuf":
         return []
-    fills = np.concatenate([[], *(_numbers(attrs[key]) for key in KEYS if key in attrs)])
+    fills = np.concatenate([[], *(_numbers(attrs[key]) for key in _KEYS if key in attrs)])
     if dtype.kind == "f":
         with np.errstate(over="ignore"):
             fills = fills.astype(dtype)
     return list(fills[np.isfinite(fills)])
+
+
+def is_marker(value: Any) -> bool:
+    """Tell whether a store's value for unwritten entries is a usual mark, such as -9999 or 1e20."""
+    if not isinstance(value, int | float | np.integer | np.floating):
+        return False
+    return 9e19 < abs(float(value)) < np.inf or bool(re.fullmatch(r"-9{3,}(\.9+)?", f"{value:g}"))
 
 
 def _numbers(attribute: Any) -> Any:

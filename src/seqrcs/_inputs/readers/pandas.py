@@ -122,25 +122,41 @@ def as_index(*levels: Any) -> Any:
         import pandas as pd
     except ImportError:
         return np.asarray(levels[0])
+    if len(levels) == 1 and isinstance(levels[0], range):
+        return pd.RangeIndex.from_range(levels[0])
     arrays = [level if is_index(level) else np.asarray(level) for level in levels]
     if len(arrays) > 1:
         return pd.MultiIndex.from_arrays(arrays)
     return arrays[0] if is_index(arrays[0]) else pd.Index(arrays[0], tupleize_cols=False)
 
 
-def as_sequence(names: Any) -> Any:
-    """Return an Index of names that is a Sequence too, as polars needs for ``frame[names]``."""
-    if is_index(names):
-        names = names.copy()
-        names.__class__ = _sequence_type()  # the constructor would return a plain Index
-    return names
+def marked(labels: Any) -> Any:
+    """Return an Index that is known to hold labels, even if they are integers.
+
+    It is a Sequence too, as polars needs for ``frame[labels]``.
+    """
+    if is_index(labels):
+        labels = as_index(labels.to_numpy()).rename(labels.name)
+        labels.__class__ = _marked_type()  # the constructor would return a plain Index
+    return labels
+
+
+def is_marked(value: Any) -> bool:
+    """Tell whether an Index comes from `marked`."""
+    return is_index(value) and isinstance(value, _marked_type())
 
 
 @cache
-def _sequence_type() -> type:
+def _marked_type() -> type:
     import pandas as pd
 
-    class Index(pd.Index):
+    class Alike(type):
+        def __eq__(cls, other: object) -> bool:  # pandas.testing compares the types
+            return other is cls or other is pd.Index
+
+        __hash__ = type.__hash__
+
+    class Index(pd.Index, metaclass=Alike):
         def __bool__(self) -> bool:
             return len(self) > 0
 

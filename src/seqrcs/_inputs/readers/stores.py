@@ -186,13 +186,11 @@ def fills_of(store: Any) -> list[Any]:
         is_from_xarray = "_ARRAY_DIMENSIONS" in given
     except AttributeError:  # a subclass that has only the entries
         return []
-    attrs = {key: given[key] for key in fill_values.KEYS if key in given}
-    if is_instance(store, "h5py", "Dataset"):
-        if store.dtype.kind == "f" and store.fillvalue == np.float64(fill_values.NETCDF_DEFAULT):
-            attrs.setdefault("_FillValue", store.fillvalue)
-    elif is_from_xarray and store.fill_value:  # it has no attribute in Zarr's format 2
-        attrs.setdefault("_FillValue", store.fill_value)
-    return fill_values.declared(attrs, store.dtype)
+    # What unwritten entries hold may be data, as zeros are. xarray keeps its fill value only there.
+    own = store.fillvalue if is_instance(store, "h5py", "Dataset") else store.fill_value
+    is_fill = fill_values.is_marker(own) or (is_from_xarray and own)
+    implied = fill_values.declared({"_FillValue": own} if is_fill else {}, store.dtype)
+    return fill_values.declared(given, store.dtype) + implied
 
 
 def chunk_grid(store: Any) -> list[ChunkedAxis]:

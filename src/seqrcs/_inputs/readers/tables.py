@@ -1,4 +1,4 @@
-"""polars' DataFrame, and Arrow's Table and RecordBatch. Their columns have names, their rows none.
+"""polars' DataFrame, and Arrow's Table and RecordBatch. Their columns have names.
 
 narwhals could stand in for these few lines, but neither package installs it, and it knows nothing
 of what fills the pandas reader: sparse columns, and the levels of an Index.
@@ -12,7 +12,7 @@ import numpy as np
 from ..._runtime import Array, require_memory, warn
 from ..entries import objects_as_numbers
 from .base import Axis, is_instance
-from .pandas import as_index, as_sequence, axis_with
+from .pandas import as_index, axis_with, marked
 
 
 def knows(value: Any) -> bool:
@@ -54,16 +54,37 @@ def without_index(table: Any) -> Any:
     return table.select([key for key in _names(table) if key not in index]) if index else table
 
 
+def _stored_index(table: Any) -> list[Any]:
+    """Return the levels that Arrow's schema lists: names of columns, or descriptions of ranges."""
+    metadata = None if is_instance(table, "polars", "DataFrame") else table.schema.pandas_metadata
+    return (metadata or {}).get("index_columns", [])
+
+
+def _rows(table: Any) -> Axis:
+    if index := _index_columns(table):
+        columns = [table[key] for key in index]
+        has_zone = [
+            getattr(getattr(c, "type", None), "tz", None) for c in columns
+        ]  # NumPy drops it
+        levels = (
+            np.array(c.to_pylist()) if own else c for c, own in zip(columns, has_zone, strict=True)
+        )
+        return axis_with(as_index(*levels))
+    for level in _stored_index(table):
+        if isinstance(level, dict):
+            labels = range(level["start"], level["stop"], level["step"])
+            if len(labels) == table.shape[0]:  # unless the table has been cut since
+                return axis_with(as_index(labels))
+    return Axis(None, table.shape[0], is_anonymous=True)
+
+
 def _index_columns(table: Any) -> list[str]:
-    """Arrow's schema lists them. polars keeps only the name that an unnamed level was given."""
+    """Name those columns. polars keeps no schema, but only the name of an unnamed level."""
     if len(getattr(table, "shape", ())) != 2:
         return []
-    is_polars = is_instance(table, "polars", "DataFrame")
-    listed = (not is_polars and table.schema.pandas_metadata) or {"index_columns": []}
+    listed = _stored_index(table)
     return [
-        key
-        for key in _names(table)
-        if key in listed["index_columns"] or re.fullmatch(r"__index_level_\d+__", key)
+        key for key in _names(table) if key in listed or re.fullmatch(r"__index_level_\d+__", key)
     ]
 
 
@@ -131,11 +152,9 @@ def axes(value: Any) -> tuple[Axis, ...]:
     """Describe the rows and the columns of a table."""
     if len(getattr(value, "shape", ())) != 2:
         return ()
-    index, rows = _index_columns(value), Axis(None, value.shape[0], is_anonymous=True)
-    if index:
-        rows = axis_with(as_index(*(np.asarray(value[key]) for key in index)))
+    index = _index_columns(value)
     names = [key for key in _names(value) if key not in index]
     is_numbered = all(key == f"column_{j}" for j, key in enumerate(names))  # polars' default
     labels = as_index(np.array(names, object))
-    labels = as_sequence(labels) if is_instance(value, "polars", "DataFrame") else labels
-    return rows, Axis(None, len(names), labels, is_numbered, is_anonymous=True)
+    labels = marked(labels) if is_instance(value, "polars", "DataFrame") else labels
+    return _rows(value), Axis(None, len(names), labels, is_numbered, is_anonymous=True)

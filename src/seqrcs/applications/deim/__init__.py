@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from ..._inputs.arguments import check_count, check_f, check_real, check_rng
 from ..._inputs.arrays import is_lazy
-from ..._inputs.labels import kept, labels_at, matrix_axis
+from ..._inputs.axes import kept, labels_at
+from ..._inputs.labels import matrix_axis
 from ..._inputs.point_arguments import check_amounts, check_constraints
 from ..._runtime import Matrix, Seed, one_threaded_level, read_only, warn
 from ..._runtime.blocks import rescale

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._inputs.arrays import finite_array, is_lazy
-from ..._inputs.labels import Choice, Kept, in_order
+from ..._inputs.axes import Kept
+from ..._inputs.labels import Choice, in_order
 from ..._inputs.readers import storage_of
 from ..._inputs.sources import ColumnSource
 from ..._runtime import Array, Indices, Matrix, abbreviate, one_threaded_level

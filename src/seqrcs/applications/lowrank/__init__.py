@@ -9,8 +9,9 @@ import numpy as np
 
 from ..._inputs.arguments import check_choice, check_rng
 from ..._inputs.arrays import as_source
+from ..._inputs.axes import kept_axes, labels_at
 from ..._inputs.keywords import explains_keywords
-from ..._inputs.labels import kept_axes, labels_at, matrix_axis
+from ..._inputs.labels import matrix_axis
 from ..._inputs.readers.operators import MatrixFree, is_operator
 from ..._inputs.sources import ColumnSource
 from ..._runtime import Matrix, Seed, one_threaded_level, read_only

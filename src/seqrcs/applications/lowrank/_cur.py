@@ -11,8 +11,9 @@ import scipy.linalg
 
 from ..._inputs.arguments import check_rng
 from ..._inputs.arrays import as_source, in_memory
+from ..._inputs.axes import kept_axes, labels_at
 from ..._inputs.keywords import explains_keywords
-from ..._inputs.labels import kept_axes, labels_at, matrix_axis
+from ..._inputs.labels import matrix_axis
 from ..._inputs.sources import ColumnSource, DenseSource
 from ..._runtime import Array, Matrix, Seed, one_threaded_level, read_only
 from ..._runtime.blocks import chunk_width, multiply, ranges, rescale, squared_norms

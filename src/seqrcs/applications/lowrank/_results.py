@@ -8,7 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from ..._inputs.arrays import dense, is_lazy
-from ..._inputs.labels import Choice, Kept, kept, restored
+from ..._inputs.axes import Kept, kept, restored
+from ..._inputs.labels import Choice
 from ..._inputs.operands import Operator
 from ..._inputs.readers import NDARRAY, array_like, held_values, pandas, storage_of
 from ..._inputs.readers.sparse import is_converting

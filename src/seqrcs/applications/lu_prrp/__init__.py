@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._inputs.arguments import check_choice, check_count, check_f, check_rng
+from ..._inputs.axes import kept_axes
 from ..._inputs.keywords import explains_keywords
-from ..._inputs.labels import kept_axes
 from ..._runtime import Array, Indices, Matrix, Seed, one_threaded_level, warn
 from ..._runtime.noise import eps
 from ...core._internal import Direct, Embedding, Request, Volume, check_embedding

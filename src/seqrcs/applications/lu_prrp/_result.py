@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, onenormest
 
 from ..._inputs.arguments import check_trans
 from ..._inputs.arrays import finite_array
-from ..._inputs.labels import Kept
+from ..._inputs.axes import Kept
 from ..._inputs.operands import Operator
 from ..._runtime import Array, Indices, Matrix, read_only, warn
 from ..._runtime.blas import solve_triangular_in_place

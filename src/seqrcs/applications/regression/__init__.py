@@ -7,8 +7,9 @@ import numpy as np
 
 from ..._inputs.arguments import check_tolerance
 from ..._inputs.arrays import as_source
+from ..._inputs.axes import labels_at
 from ..._inputs.keywords import explains_keywords
-from ..._inputs.labels import labels_at, matrix_axis
+from ..._inputs.labels import matrix_axis
 from ..._inputs.sources import ColumnSource
 from ..._runtime import (
     Array,

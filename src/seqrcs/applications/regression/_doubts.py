@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._inputs.labels import labels_at
+from ..._inputs.axes import labels_at
 from ..._inputs.readers.base import Axis
 from ..._runtime import Array, abbreviate, warn
 from ..._runtime.noise import magnified_floor

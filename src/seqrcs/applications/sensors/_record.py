@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..._inputs.arrays import as_source, dense, is_lazy, unfolding, unwrap
-from ..._inputs.geography import require_time_first
 from ..._inputs.readers import NDARRAY, array_like, held_values, name_of_gap, storage_of
 from ..._inputs.sources import Blocks, ColumnSource, Ledger
+from ..._inputs.times import require_time_first
 from ..._runtime import Array, Block, Indices, require_memory
 from ..._runtime.blocks import adjoint, chunk_width, ranges, squared_norms
 

@@ -7,12 +7,14 @@ import numpy as np
 import scipy.linalg
 
 from ..._inputs.arrays import read_with_mask
+from ..._inputs.axes import names_on, part_of
 from ..._inputs.entries import raise_bad_entry, working_dtype
-from ..._inputs.geography import time_axis
-from ..._inputs.labels import Choice, Mismatch, flattened_axis, in_order, names_on, part_of
+from ..._inputs.labels import Choice, flattened_axis, in_order
+from ..._inputs.matching import Mismatch
 from ..._inputs.readers import axes_of, pandas, xarray
 from ..._inputs.readers.base import Axis
-from ..._runtime import Array, Indices, abbreviate, require_memory
+from ..._inputs.times import time_axis
+from ..._runtime import Array, Indices, abbreviate, require_memory, warn
 from ..._runtime.blocks import adjoint, chunk_width, ranges
 
 
@@ -42,6 +44,19 @@ class Sensors:
     _mean: Array
     _factor: Array  # the lower Cholesky factor of the readings' covariance
     _patterns: Array  # _factor @ _patterns is their covariance with each cell
+
+    def __post_init__(self) -> None:
+        labels = self.coordinates
+        if (
+            pandas.is_index(labels)
+            and isinstance(labels.dtype, np.dtype)
+            and labels.dtype.kind in "iu"
+        ):
+            vars(self)["coordinates"] = pandas.marked(labels)  # or `include` would take positions
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     def __repr__(self) -> str:
         return (
@@ -103,8 +118,7 @@ class Sensors:
         is_named = [bool(names & {axis.name, *names_on(axis)}) for axis in axes]
         is_transposed = len(axes) == 2 and (time_axis(axes) == 1 or is_named == [True, False])
         side = 0 if is_transposed else len(axes) - 1
-        if sensors and _has_numbers(axes[side], sensors):
-            sensors = replace(axes[side], labels=pandas.as_index(np.arange(count)), size=count)
+        sensors = sensors and self._as_numbered(axes[side], sensors)
         try:
             readings = in_order("readings", readings, side, sensors, picks=True)
         except Mismatch as mismatch:
@@ -127,9 +141,20 @@ class Sensors:
             )
         return values, axes[1 - side] if len(axes) == 2 else None
 
-
-def _has_numbers(side: Axis, sensors: Axis) -> bool:
-    """Tell whether readings have only the sensors' numbers, which `coordinates` gave them."""
-    if side.name != "sensor" or side.labels is None or names_on(side) & names_on(sensors):
-        return False
-    return set(side.labels.tolist()) == set(range(sensors.size))
+    def _as_numbered(self, side: Axis, sensors: Axis) -> Axis | None:
+        """Describe the sensors by number, for readings that have nothing else in common."""
+        if not side.has_own_labels or names_on(side) & names_on(sensors):
+            return sensors
+        is_grid = bool(pandas.level_names(sensors.labels)) and not pandas.level_names(side.labels)
+        ranks = [np.arange(sensors.size)] if side.name == "sensor" else []  # from `coordinates`
+        for numbers in ranks + [self.indices] * is_grid:
+            if set(side.labels.tolist()) == set(numbers.tolist()):
+                return replace(side, labels=pandas.as_index(numbers), size=sensors.size)
+        if not is_grid or isinstance(side.labels[0], tuple):
+            return sensors
+        warn(
+            "the labels of readings name no cells of the grid, so they are taken in the order of "
+            "indices; pass readings.values if that is right",
+            UserWarning,
+        )
+        return None

@@ -55,7 +55,8 @@ class Trials:
             # These cells go by a test in which all have an equal say, as they may be too few or too
             # alike, at a pole say, to be measured on their own. The more of the grid they cover,
             # the more their error is a few large patterns that come and go, as in the worst block.
-            equal = (before > eps(np.float64) ** 2) / before / len(before)
+            usual = variance + before * max(np.median(variance / before), eps(np.float64))
+            equal = (before > eps(np.float64) ** 2) / usual / len(before)
             if equal.any():
                 errors = self._errors(equal, [self.shrinkage])[: len(prior.blocks), 0, -1]
                 worst = max(errors / [fold.share for fold in prior.blocks])

@@ -121,7 +121,7 @@ def _decompose(
 def _cancellation(result: FiberTucker, rtol: float | None) -> str:
     """Say so if the stored parts, multiplied out, are visibly worse than the result's error."""
     loss, error = result._loss(), result.error
-    if loss <= error / 2 and not (rtol and error <= rtol < math.hypot(error, loss) / 1.01):
+    if loss <= error and not (rtol and error <= rtol < math.hypot(error, loss) / 1.01):
         return ""
     return (
         f"the fibres are so nearly dependent that multiplying core and factors out adds a relative "
