@@ -48,6 +48,8 @@ def in_memory(value: Any, name: str, function: str) -> Any:
 
 def read_unmasked(value: Any, name: str) -> Array:
     """Read any array-like whole, and raise if an entry turns out to be missing."""
+    if type(value) is np.ndarray:
+        return value
     if stores.knows(value):
         entries = fill_values.masked(np.asarray(value), stores.fills_of(value))
         return _without_gaps(entries, name, "its fill value")
@@ -123,6 +125,8 @@ def unfolding(tensor: Any, mode: int, ledger: Ledger, name: str = "X") -> Column
 
 def _described(value: Any, array: Any, name: str) -> str:
     """Name an input for messages, with the fill value that shows as a gap once it is read."""
+    if type(array) is np.ndarray:
+        return name
     is_stored = stores.knows(array)
     if not (is_stored or (xarray.knows(value) and is_lazy(array))):
         return name

@@ -8,6 +8,8 @@ LinearOperator, and `array_like` takes the rest.
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from . import anndata, dask, fill_values, pandas, sparse, stored_sparse, stores, tables, xarray
 from .base import Axis, Coordinate, Storage
 
@@ -35,6 +37,8 @@ def name_of_gap(value: Any) -> str:
 
 def axes_of(value: Any) -> tuple[Axis, ...]:
     """Describe the axes of a labelled object; any other has none."""
+    if type(value) is np.ndarray:  # the usual case, in calls that may take microseconds
+        return ()
     return next((reader.axes(value) for reader in _LABELLED if reader.knows(value)), ())
 
 

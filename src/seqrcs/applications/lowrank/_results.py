@@ -43,7 +43,7 @@ class Factored(Operator):
             raise TypeError("cannot multiply two low-rank results; call toarray() on one of them")
         side, name = 0 if axis else -1, "operand"
         other = self._aligned(name, other, axis, side)
-        if not pandas.knows(other):  # whose labels pass on to the product
+        if not (type(other) is np.ndarray or pandas.knows(other)):  # a frame's labels pass on
             other = held_values(other, name)
             is_foreign = hasattr(other, "__array__") and storage_of(other) is NDARRAY
             if is_foreign or not hasattr(other, "shape"):
