@@ -63,6 +63,15 @@ def tall_cluster(options: Namespace) -> None:
             table.row(d, A.nbytes / 1e9, seconds, once, passes, held / 1e6, resident)
 
 
+def tall_threads(options: Namespace) -> None:
+    """A lazily generated d x 40 in chunks of 50,000 rows, at k = 10, on the threaded scheduler"""
+    table = Table("d", "GB", "Seconds", "Peak MB", "Peak MB of `X.T @ X`")
+    for d in [100_000] if options.quick else [600_000, 6_000_000]:
+        A = da.random.default_rng(0).standard_normal((d, 40), chunks=(50_000, 40))
+        seconds, held = timed(partial(select, A, 10))[0], peak_bytes(partial(select, A, 10))
+        table.row(d, A.nbytes / 1e9, seconds, held / 1e6, peak_bytes((A.T @ A).compute) / 1e6)
+
+
 def tall_sparse(options: Namespace) -> None:
     """A sparse 200,000 x 2,000 matrix with 2,000,000 nonzeros in compressed rows, certified"""
     n = 200 if options.quick else 2000
@@ -149,4 +158,4 @@ def sparse(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [one_machine, sparse, cluster, tall_sparse, tall_cluster])
+    main(__doc__, [one_machine, sparse, cluster, tall_sparse, tall_threads, tall_cluster])

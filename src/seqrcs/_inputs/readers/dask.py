@@ -215,9 +215,11 @@ def _in_whole_columns(array: Any) -> Any:
     """Rechunk a sparse array into a few strips, as each takes a piece of every chunk."""
     import dask.array as da
 
-    width = -(-array.shape[1] // min(array.npartitions, _MOST_STRIPS))
+    width = max(-(-array.shape[1] // min(array.npartitions, _MOST_STRIPS)), 1)
+    # Chunks are only cut, as Dask cannot join all of SciPy's types.
+    widths = [part.stop - part.start for own in array.chunks[1] for part in ranges(own, width)]
     by_column = array.map_blocks(methodcaller("tocsc"), meta=array._meta.tocsc())
-    strips = by_column.rechunk({1: max(width, 1)})
+    strips = by_column.rechunk({1: tuple(widths) or -1})
     return da.blockwise(
         sparse.stacked, "ij", strips, "kj", new_axes={"i": array.shape[0]}, meta=strips._meta
     )
