@@ -62,6 +62,8 @@ def test_everything_that_decides_a_rank_is_tried():
 
 
 @pytest.mark.filterwarnings("ignore:the fibres are so nearly dependent")
+# OpenBLAS's sgemv for AVX-512 computes on unused lanes of its stack when there are five columns.
+@pytest.mark.filterwarnings("ignore:invalid value encountered in matmul")
 @pytest.mark.parametrize("name", RANKS)
 def test_both_precisions_find_the_rank_of_nearly_collinear_columns(name):
     a, b, c, z = random((4, 80))
