@@ -163,7 +163,8 @@ def test_leverage_scores(case, approximate, seed):
     slack = 30 * eps(A) ** 0.5
     assert approximate or np.all(scores >= certain - slack)
     if not np.any((sigma > 1e-30) & (sigma <= eps(A) ** 0.5 * sigma[0])):
-        np.testing.assert_allclose(scores, certain, rtol=2 * approximate, atol=slack)
+        factor = 3 if approximate else 1
+        assert np.all((certain / factor - slack <= scores) & (scores <= certain * factor + slack))
 
 
 @given(cases(), embeddings.filter(bool), seeds)

@@ -95,19 +95,31 @@ class Condensed(NamedTuple):
 
 
 def condensed(source: ColumnSource, chosen: Indices) -> Condensed:
-    """Reduce the longer side, by a Gram matrix if that resolves as many singular values."""
+    """Reduce the longer side, by a Gram matrix if that resolves A and the chosen columns."""
     is_tall = source.shape[0] > source.shape[1]
     if not min(source.shape):
         return Condensed(np.zeros((1, 1)), np.zeros((1, len(chosen))), np.zeros(1), 0)
     found = reduce_rows(source if is_tall else source.transposed())
     sigma = scipy.linalg.svdvals(found.factor)
-    if sigma[: len(chosen) + 1][-1] < _RESOLVED * sigma[0]:
+    is_resolved = sigma[: len(chosen) + 1][-1] >= _RESOLVED * sigma[0]
+    if not is_resolved or (is_tall and not _are_resolved(found.factor[:, np.unique(chosen)])):
         found = found.reflected()
         sigma = scipy.linalg.svdvals(found.factor)
     if is_tall:
         return Condensed(found.factor, found.factor[:, chosen], sigma, found.exponent)
     columns = rescale(source.take(chosen).astype(found.factor.dtype), found.exponent)
     return Condensed(found.factor.T, columns, sigma, found.exponent)
+
+
+def _are_resolved(columns: Array) -> bool:
+    """Tell whether columns are independent enough for their Gram matrix to fix their span."""
+    lengths = np.sqrt(squared_norms(columns))
+    sigma = (
+        scipy.linalg.svdvals(columns[:, lengths > 0] / lengths[lengths > 0])
+        if lengths.any()
+        else []
+    )
+    return bool(np.min(sigma, initial=1) >= _RESOLVED)
 
 
 def _rows(source: ColumnSource, Q: Array) -> Array:

@@ -13,7 +13,7 @@ from .._inputs.operands import Operator
 from .._runtime import Array, Indices, abbreviate, one_threaded_level, require_memory, warn
 from .._runtime.blas import solve_triangular_in_place
 from .._runtime.blocks import adjoint, multiply, rescale
-from .._runtime.noise import noise_floor
+from .._runtime.noise import eps, noise_floor
 from ._certify.qr import householder_qr
 from ._certify.scan import Certificate
 
@@ -83,6 +83,7 @@ class PivotedQR(Operator):
         rhs, rank = self._right_hand_side(B), self.rank
         dtype = np.result_type(self.Q, rhs)
         self._warn_of_units()
+        self._warn_of_magnified_noise()
         columns = (rhs if rhs.ndim == 2 else rhs[:, None]).astype(dtype, copy=False)
         R11, exponent = _near_one(np.array(self.R[:rank, :rank], dtype))
         weights = rescale(multiply(adjoint(self.Q[:, :rank]), columns), exponent)
@@ -121,6 +122,21 @@ class PivotedQR(Operator):
                 f"the columns {abbreviate(self.perm[rank:k][lost])} count as rounding noise only "
                 "because others are so much longer; if the columns have different units, divide "
                 "each by its norm before factoring",
+                UserWarning,
+            )
+
+    def _warn_of_magnified_noise(self) -> None:
+        """Report pivots past the rank that are noise only by the size of their coefficients."""
+        rank, k = self.rank, self.Q.shape[1]
+        if not 0 < rank < k:
+            return
+        pivots = np.abs(np.asarray(self.R[:k, :k]).diagonal())
+        floor = noise_floor(k, self.dtype) + len(self.Q) / 8 * eps(self.dtype)  # LAPACK's long sums
+        if len(lost := self.perm[rank:k][pivots[rank:] > floor * pivots.max()]):
+            warn(
+                f"{self.dtype} cannot tell whether the columns {abbreviate(lost)} depend on the "
+                "others, so the solution leaves them out; if A has full rank, it is far off, so "
+                "factor A in higher precision",
                 UserWarning,
             )
 

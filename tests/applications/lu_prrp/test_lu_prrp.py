@@ -146,18 +146,25 @@ def test_stable_where_partial_pivoting_fails(name, b):
         A = DEFEAT_GEPP[name](n, seed)
         rhs = A @ random(n, seed=seed)
         lu = lu_prrp(A, b, rng=seed)
-        assert name == "generalized" or max(lu.growth_factor, lu.pivot_growth) <= 8
+        most = max(8, 2 * textbook_growth(A, b)) if name == "generalized" else 8
+        assert lu.growth_factor <= most
+        assert lu.pivot_growth <= most
         assert solve_error(A, lu.solve(rhs), rhs) < 1e-14
 
 
+def textbook_growth(A, b):
+    """The growth of block elimination with LAPACK's pivoted QR on each panel."""
+    S, largest = A, np.abs(A).max()
+    while len(S) > b:
+        S = S[lapack_pivots(S[:, :b].T, len(S))]
+        S = S[b:, b:] - S[b:, :b] @ np.linalg.solve(S[:b, :b], S[:b, b:])
+        largest = max(largest, np.abs(S).max())
+    return largest / np.abs(A).max()
+
+
 def test_srrqr_panels_grow_as_the_textbook_method_does():
-    A = S = gallery.generalized_wilkinson(1024, rng=6)
-    textbook = 1
-    while len(S) > 32:
-        S = S[lapack_pivots(S[:, :32].T, len(S))]
-        S = S[32:, 32:] - S[32:, :32] @ np.linalg.solve(S[:32, :32], S[:32, 32:])
-        textbook = max(textbook, np.abs(S).max())
-    lu, rhs = lu_prrp(A, panel="srrqr"), random(1024)
+    A = gallery.generalized_wilkinson(1024, rng=6)
+    lu, rhs, textbook = lu_prrp(A, panel="srrqr"), random(1024), textbook_growth(A, 32)
     assert lu.growth_factor == pytest.approx(textbook)
     assert textbook > 20
     assert solve_error(A, lu.solve(rhs), rhs) < 1e-13

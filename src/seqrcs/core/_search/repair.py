@@ -113,7 +113,8 @@ def _noise_columns(source: ColumnSource, basis: Basis, rules: Rules) -> Indices:
         gamma2, coordinates = scorer(block).gamma2, partial(scorer.coordinates, block)
         return start + noise_among(basis, gamma2, 0, ceiling, coordinates)
 
-    return np.concatenate(source.collect("find the noise", in_block))
+    # A chosen column's own residual is noise too, but it must stay allowed.
+    return np.setdiff1d(np.concatenate(source.collect("find the noise", in_block)), basis.indices)
 
 
 def strong_rrqr(

@@ -126,6 +126,7 @@ def _square_root(G: Array) -> tuple[Array, Array]:
     scales = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
     G *= scales
     G *= scales[:, None]
+    np.fill_diagonal(G, norms > 0)  # exactly 1, or rounding would pick the first pivot
     R, order, rank, _ = lapack("pstrf", G.dtype)(G, 16 * eps(G.dtype), overwrite_a=True)
     F = np.zeros(G.shape, G.dtype, order="F")
     for place, column in enumerate((order - 1).tolist()):
