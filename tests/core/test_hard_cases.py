@@ -37,8 +37,9 @@ def test_a_solve_says_when_large_coefficients_hide_a_column():
 @pytest.mark.parametrize(
     ("shape", "k"), [((6000, 800), 300), ((1200, 1000), 40)], ids=["tall", "blocked"]
 )
-def test_one_seed_gives_one_selection_on_any_threads_order_or_chunks(shape, k, monkeypatch):
-    A = gallery.with_spectrum(*shape, np.logspace(0, -3, shape[1]), rng=0)
+@pytest.mark.parametrize("seed", range(3))
+def test_one_seed_gives_one_selection_on_any_threads_order_or_chunks(shape, k, seed, monkeypatch):
+    A = gallery.with_spectrum(*shape, np.logspace(0, -3, shape[1]), rng=seed)
     expected = select_columns(A, k, rng=0).indices
     for form in np.asfortranarray(A), da.from_array(A, (700, -1)):
         assert_array_equal(select_columns(form, k, rng=0).indices, expected)

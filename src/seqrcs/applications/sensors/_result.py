@@ -47,11 +47,8 @@ class Sensors:
 
     def __post_init__(self) -> None:
         labels = self.coordinates
-        if (
-            pandas.is_index(labels)
-            and isinstance(labels.dtype, np.dtype)
-            and labels.dtype.kind in "iu"
-        ):
+        is_integer = pandas.is_index(labels) and str(labels.dtype).startswith(("int", "uint"))
+        if is_integer and not np.array_equal(labels, self.indices):
             vars(self)["coordinates"] = pandas.marked(labels)  # or `include` would take positions
 
     def __setstate__(self, state: dict[str, Any]) -> None:
