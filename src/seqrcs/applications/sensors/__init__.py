@@ -19,6 +19,7 @@ from ._validation import Trials
 __all__ = ["Sensors", "place_sensors"]
 
 _FEWEST = 8  # with fewer independent snapshots the band for 95% often covers under 85%
+_BY_CHANCE = 0.25  # a few independent snapshots can seem this correlated
 _PERSISTENT = 0.6  # beyond this correlation, the gaps around the held-out blocks allow for it
 
 
@@ -83,7 +84,8 @@ def place_sensors(
     sites = check_sites(grid, count, units.of_cells, noise, include, exclude, costs, min_distance)
     priors = fit_priors(record, units, count, generator)
 
-    needed = round(_FEWEST / (1 - np.clip(priors[0].persistence, 0, _PERSISTENT)))
+    persistence = min(priors[0].persistence, _PERSISTENT)
+    needed = round(_FEWEST / (1 - persistence)) if persistence > _BY_CHANCE else _FEWEST
     if source.shape[0] < needed:
         warn(
             f"the record is short: fields has only {source.shape[0]} snapshots"
