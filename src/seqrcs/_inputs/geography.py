@@ -60,6 +60,11 @@ def is_longitude(name: Hashable, attrs: Any) -> bool:
     return bool(_certainty("longitude", name, attrs)) and not is_radians
 
 
+def shorter_way(degrees: Array) -> Array:
+    """Take differences of longitude the shorter way round."""
+    return (degrees + 180) % 360 - 180
+
+
 def is_spatial(name: Hashable, attrs: Any) -> bool:
     """Tell whether a coordinate is known to measure a position."""
     return any(_certainty(kind, name, attrs) for kind in _KINDS) or has_word(name, _LENGTH)

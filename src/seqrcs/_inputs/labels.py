@@ -12,7 +12,7 @@ import numpy as np
 
 from .._runtime import Indices
 from .axes import Kept, index_names, labelled_by, names_on, restored, values_of
-from .geography import is_longitude
+from .geography import is_longitude, shorter_way
 from .matching import (
     Mismatch,
     agree,
@@ -179,7 +179,7 @@ def _wrapped(own: Axis, axis: Axis, keys: list[Hashable]) -> Axis:
     for key, values in coordinates.items():
         if values.dtype.kind in "iuf" and is_longitude(key, {}):
             known = np.unique(np.asarray(values_of(axis, key)))
-            gaps = np.abs((values[:, None].astype(float) - known + 180) % 360 - 180)
+            gaps = np.abs(shorter_way(values[:, None].astype(float) - known))
             is_moved = (gaps.min(axis=1) < 1e-4) & ~np.isin(values, known)
             coordinates[key] = np.where(is_moved, known[gaps.argmin(axis=1)], values)
             return Axis(None, own.size, coordinates=coordinates)

@@ -9,7 +9,7 @@ import numpy as np
 from .._runtime import Array, Indices, warn
 from .._runtime.noise import eps
 from .axes import labelled_by, names_on, values_of
-from .geography import is_longitude, is_spatial
+from .geography import is_longitude, is_spatial, shorter_way
 from .readers.base import Axis
 from .readers.pandas import as_index, find, is_index, is_marked, level_names
 
@@ -66,7 +66,7 @@ def _nearest_places(points: Array, keys: list[Hashable], axis: Axis) -> list[Arr
 
     def distances(point: Array) -> Array:
         offsets = places - point
-        return np.linalg.norm(np.where(wraps, (offsets + 180) % 360 - 180, offsets), axis=1)
+        return np.linalg.norm(np.where(wraps, shorter_way(offsets), offsets), axis=1)
 
     points = points.astype(float)
     for point in points if len(places) > 1 else ():
@@ -114,7 +114,7 @@ def _centre(value: Any, level: Any, axis: Axis, is_grid: bool) -> Any:
     centres = np.unique(level[np.isfinite(level)])
     offsets = float(value) - centres.astype(float)
     if is_grid and is_longitude(level.name, attrs):
-        offsets = (offsets + 180) % 360 - 180
+        offsets = shorter_way(offsets)
     nearest = int(np.abs(offsets).argmin())
     reach = 0.0 if float(value).is_integer() else eps(np.float32) * abs(float(value))
     gaps = np.diff(centres.astype(float)[max(nearest - 1, 0) : nearest + 2])

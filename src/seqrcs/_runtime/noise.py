@@ -40,6 +40,11 @@ def magnified_floor(terms: int, length: Any, dtype: Any) -> Any:
     return noise_floor(terms, dtype) * length / 2
 
 
+def long_sum_error(rows: int, dtype: Any) -> float:
+    """Return the error that LAPACK's unbroken sums add to a pivot, over the longest column."""
+    return rows / 8 * eps(dtype)
+
+
 def offset_noise(dtype: Any) -> float:
     """Return the noise that centring leaves in a column, relative to the mean that it removed.
 

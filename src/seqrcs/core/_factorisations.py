@@ -13,7 +13,7 @@ from .._inputs.labels import matrix_axis
 from .._inputs.sources import ColumnSource
 from .._runtime import Array, Indices, Matrix, Seed, one_threaded_level, read_only, require_memory
 from .._runtime.blocks import adjoint, count_leading, project_out, rescale
-from .._runtime.noise import eps, noise_floor
+from .._runtime.noise import long_sum_error, noise_floor
 from ._certify.qr import householder_qr
 from ._certify.rules import Rules
 from ._driver import choose
@@ -55,10 +55,8 @@ def se_qrcs(
             f"k_sketch={k_sketch} exceeds the rank that a sketch can have; "
             f"pass k_sketch <= {source.shape[0]}"
         )
-    objective, embedding = (
-        Volume(check_f(f), certify),
-        check_embedding(embedding, matrix_axis(A, 1)),
-    )
+    objective = Volume(check_f(f), certify)
+    embedding = check_embedding(embedding, matrix_axis(A, 1))
     request = Request(objective, k, rtol, embedding=embedding, k_sketch=k_sketch)
     return _factor(A, source, request, check_rng(rng))
 
@@ -116,7 +114,7 @@ def _rank_from_pivots(surveyed: Survey, perm: Indices, pivots: Array) -> int:
     """Count the pivots above the noise. Those that LAPACK's long sums could make are remeasured."""
     source = surveyed.source
     floors = noise_floor(np.arange(len(pivots)), source.dtype) * surveyed.longest
-    doubt = source.shape[0] / 8 * eps(source.dtype) * surveyed.longest
+    doubt = long_sum_error(source.shape[0], source.dtype) * surveyed.longest
     certain, possible = count_leading(pivots > floors + doubt), count_leading(pivots > floors)
     rank = certain
     if certain < possible:

@@ -35,13 +35,14 @@ def spanning(source: ColumnSource, request: Request, rng: np.random.Generator) -
     is_streamed = source.out_of_core and is_tall(source, request)  # its rows are too many to list
     if request.rtol or is_streamed or not min(source.shape):
         return choose(source, request, rng)
+    plain = None
+    if request.limit(source.shape, 0) < source.shape[0]:  # below the rank, the units matter
+        plain = choose(source, request, rng)
+        if not spans_the_rest(plain):
+            return plain
     peaks = row_peaks(source, request.excluded)
     if not np.isfinite(peaks).all() or not np.ptp(peaks):  # the survey reports a bad entry
-        return choose(source, request, rng)
-    if request.limit(source.shape, 0) < source.shape[0]:  # below the rank, the units matter
-        outcome = choose(source, request, rng)
-        if not spans_the_rest(outcome):
-            return outcome
+        return plain or choose(source, request, rng)
     _warn_of_residue(peaks, source.dtype)
     weights = 1 / np.where(peaks >= np.finfo(source.dtype).tiny, peaks, 1)
     balanced = Standardisation(weights.astype(real_dtype(source.dtype)))

@@ -13,7 +13,7 @@ from .._inputs.operands import Operator
 from .._runtime import Array, Indices, abbreviate, one_threaded_level, require_memory, warn
 from .._runtime.blas import solve_triangular_in_place
 from .._runtime.blocks import adjoint, multiply, rescale
-from .._runtime.noise import eps, noise_floor
+from .._runtime.noise import long_sum_error, noise_floor
 from ._certify.qr import householder_qr
 from ._certify.scan import Certificate
 
@@ -131,7 +131,7 @@ class PivotedQR(Operator):
         if not 0 < rank < k:
             return
         pivots = np.abs(np.asarray(self.R[:k, :k]).diagonal())
-        floor = noise_floor(k, self.dtype) + len(self.Q) / 8 * eps(self.dtype)  # LAPACK's long sums
+        floor = noise_floor(k, self.dtype) + long_sum_error(len(self.Q), self.dtype)
         if len(lost := self.perm[rank:k][pivots[rank:] > floor * pivots.max()]):
             warn(
                 f"{self.dtype} cannot tell whether the columns {abbreviate(lost)} depend on the "

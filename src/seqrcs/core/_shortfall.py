@@ -42,7 +42,7 @@ def padded(outcome: Outcome) -> Indices:
         is_useful[within(barred, start, block.shape[1])] = False
         return start + np.flatnonzero(is_useful)[:missing]
 
-    source = outcome.basis.stand_in[0] if outcome.basis.stand_in else outcome.surveyed.source
+    source = outcome.on_stand_in().surveyed.source
     useful = np.concatenate(source.collect("find unused columns", first_nonzero))
     zeros = np.setdiff1d(indices[len(taken) :], useful)
     return np.concatenate([taken, useful, zeros])[: len(indices)]
@@ -58,7 +58,8 @@ def warn_of_units(outcome: Outcome, axis: Axis | None) -> None:
     floor, share = noise * rules.longest, max(math.sqrt(noise), rtol)
     if share * outcome.surveyed.shortest >= floor or not floor:
         return
-    source, basis = basis.stand_in or (outcome.surveyed.source, basis)
+    outcome = outcome.on_stand_in()
+    source, basis = outcome.surveyed.source, outcome.basis
     basis, barred = basis.renumbered(basis.indices), np.union1d(rules.excluded, basis.indices)
 
     def hidden(start: int, block: Block) -> Indices:

@@ -105,6 +105,7 @@ def test_the_result_pickles_and_stands_alone(sensors):
     fields = FIELDS.copy()
     found = place_sensors(fields, 4, noise=0.1)
     fields[:] = found.std()[:] = 0
+    found.reconstruct(FIELDS.sel(found.coordinates))  # which caches the sensors' labels
     stored = pickle.dumps(found)
     assert b"seqrcs.applications." not in stored
     assert b"seqrcs._" not in stored

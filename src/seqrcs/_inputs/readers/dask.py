@@ -61,7 +61,9 @@ class _Dask(Storage):
         return DaskSource(as_matrix(moved), dtype)
 
     def dense(self, array: Any) -> Any:
-        return _densified(array)
+        if not sparse.knows(array._meta):
+            return array
+        return array.map_blocks(methodcaller("toarray"), meta=np.empty((0, 0), array.dtype))
 
     def load(self, array: Any, ledger: Ledger, label: str) -> Array:
         return np.asarray(compute(ledger, label, array)[0])
@@ -203,12 +205,6 @@ def _transpose(array: Any) -> Any:
     if not sparse.knows(array._meta):
         return array.T
     return da.blockwise(attrgetter("T"), "ji", array, "ij", meta=array._meta.T)
-
-
-def _densified(array: Any) -> Any:
-    if not sparse.knows(array._meta):
-        return array
-    return array.map_blocks(methodcaller("toarray"), meta=np.empty((0, 0), array.dtype))
 
 
 def _in_whole_columns(array: Any) -> Any:

@@ -60,16 +60,14 @@ def _stored_index(table: Any) -> list[Any]:
     return (metadata or {}).get("index_columns", [])
 
 
-def _rows(table: Any) -> Axis:
-    if index := _index_columns(table):
-        columns = [table[key] for key in index]
-        has_zone = [
-            getattr(getattr(c, "type", None), "tz", None) for c in columns
-        ]  # NumPy drops it
-        levels = (
-            np.array(c.to_pylist()) if own else c for c, own in zip(columns, has_zone, strict=True)
-        )
-        return axis_with(as_index(*levels))
+def _index_level(column: Any) -> Any:
+    has_zone = getattr(getattr(column, "type", None), "tz", None)  # which NumPy would drop
+    return np.array(column.to_pylist()) if has_zone else column
+
+
+def _rows(table: Any, index: list[str]) -> Axis:
+    if index:
+        return axis_with(as_index(*(_index_level(table[key]) for key in index)))
     for level in _stored_index(table):
         if isinstance(level, dict):
             labels = range(level["start"], level["stop"], level["step"])
@@ -157,4 +155,4 @@ def axes(value: Any) -> tuple[Axis, ...]:
     is_numbered = all(key == f"column_{j}" for j, key in enumerate(names))  # polars' default
     labels = as_index(np.array(names, object))
     labels = marked(labels) if is_instance(value, "polars", "DataFrame") else labels
-    return _rows(value), Axis(None, len(names), labels, is_numbered, is_anonymous=True)
+    return _rows(value, index), Axis(None, len(names), labels, is_numbered, is_anonymous=True)

@@ -11,14 +11,7 @@ from ..._inputs.axes import labels_at
 from ..._inputs.keywords import explains_keywords
 from ..._inputs.labels import matrix_axis
 from ..._inputs.sources import ColumnSource
-from ..._runtime import (
-    Array,
-    Matrix,
-    one_threaded_level,
-    read_only,
-    warn,
-    warn_if_missed,
-)
+from ..._runtime import Array, Matrix, one_threaded_level, read_only, warn, warn_if_missed
 from ..._runtime.noise import eps
 from ._doubts import hangs_on_rounding, warn_if_undecided
 from ._elimination import Elimination, Rule

@@ -16,6 +16,7 @@ from ..._inputs.readers.base import Axis
 from ..._inputs.times import time_axis
 from ..._runtime import Array, Indices, abbreviate, require_memory, warn
 from ..._runtime.blocks import adjoint, chunk_width, ranges
+from ..._runtime.lazy import lazy
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,9 @@ class Sensors:
         is_integer = pandas.is_index(labels) and str(labels.dtype).startswith(("int", "uint"))
         if is_integer and not np.array_equal(labels, self.indices):
             vars(self)["coordinates"] = pandas.marked(labels)  # or `include` would take positions
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_axis"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -101,16 +105,21 @@ class Sensors:
                 innovations[times] = solved.T @ adjoint(Q)
         return innovations
 
-    def _choice(self) -> Choice:
+    @lazy
+    def _axis(self) -> Axis | None:
+        """The sensors' labels. Finding them spans the whole grid, so it is done once."""
         if xarray.knows(self._std) and (cells := flattened_axis(self._std)):
-            return Choice(self.indices, self._std.size, part_of(cells, self.indices))
+            return part_of(cells, self.indices)
         labels = self.coordinates if hasattr(self.coordinates, "dtype") else None
-        return Choice.of(self.indices, self._std.size, None, labels)
+        return Choice.of(self.indices, None, None, labels).axis
+
+    def _choice(self) -> Choice:
+        return Choice(self.indices, self._std.size, self._axis)
 
     def _ordered(self, readings: Any) -> tuple[Array, Axis | None]:
         """Return the readings with the sensors last and in order, and their axis of time."""
         axes, count = axes_of(readings), len(self.indices)
-        sensors = self._choice().axis if axes else None
+        sensors = self._axis if axes else None
         names = {"sensor", *(names_on(sensors) if sensors else ())}
         is_named = [bool(names & {axis.name, *names_on(axis)}) for axis in axes]
         is_transposed = len(axes) == 2 and (time_axis(axes) == 1 or is_named == [True, False])
