@@ -9,7 +9,7 @@ import numpy as np
 
 from _harness import Table, main, timed
 from seqrcs import gallery, select_columns
-from seqrcs.core._sketch import cost_model
+from seqrcs.core import _cost_model as cost_model
 
 
 def seconds_with(constant: str, value: float, d: int, n: int, k: int) -> float:

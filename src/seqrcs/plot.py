@@ -16,8 +16,8 @@ from ._inputs.point_arguments import check_indices, check_selection
 from ._inputs.readers import axes_of, xarray
 from ._inputs.sources import ColumnSource
 from ._runtime import NO_INDICES, Array, Indices, Matrix, require, warn
-from ._runtime.blocks import rescale
 from ._runtime.noise import SUM_ERROR, eps
+from ._runtime.powers import rescale
 from .core._internal import condensed
 
 if TYPE_CHECKING:

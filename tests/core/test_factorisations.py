@@ -19,7 +19,7 @@ from oracles import (
 from seqrcs import select_columns
 from seqrcs.core import OSNAP, SRFT, CountSketch, Gaussian, qrcp, se_qrcs, srrqr
 from seqrcs.core._certify.basis import Basis
-from seqrcs.core._search.swaps import Tableau
+from seqrcs.core._pivot.swaps import Tableau
 
 FACTORISATIONS = [qrcp, srrqr, se_qrcs]
 

@@ -235,7 +235,7 @@ from numba.core import caching
 def refuse(self): raise PermissionError
 caching._CacheLocator.ensure_cache_path = refuse
 import seqrcs
-from seqrcs.core._search.greedy import pivot_among
+from seqrcs.core._pivot.streamed import pivot_among
 print(seqrcs.select_columns([[1, 0, 3], [0, 2, 0]], 2).indices, pivot_among.stats.cache_path)
 """
     done = subprocess.run(

@@ -254,12 +254,3 @@ def empty_rows(count: int, length: int, dtype: np.dtype[Any]) -> Array:
     """Return a work array. Rows a multiple of 4 kB apart would compete for a few cache sets."""
     padding = 64 // dtype.itemsize if length * dtype.itemsize % 4096 == 0 else 0
     return np.empty((count, length + padding), dtype)[:, :length]
-
-
-def rescale(values: Any, exponent: int) -> Any:
-    """Multiply by ``2**exponent``, exactly; in two steps, as that power may not be finite."""
-    if exponent == 0:
-        return values
-    two = real_dtype(values.dtype).type(2)
-    half = exponent // 2
-    return values * np.ldexp(two, half - 1) * np.ldexp(two, exponent - half - 1)

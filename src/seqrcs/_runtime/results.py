@@ -1,11 +1,12 @@
 """What all results share, and how their pickles stay independent of where the code lives."""
 
 import sys
+from importlib import import_module
 from typing import Any
 
 from .types import Indices
 
-# Modules that earlier pickles name, and where their contents are now. The last two are named in
+# Modules that earlier pickles name, and where their contents are now. The last four are named in
 # the task graphs of lazy results.
 _FORMER_MODULES = {
     "seqrcs.core._embeddings": "seqrcs.core",
@@ -14,7 +15,9 @@ _FORMER_MODULES = {
     "seqrcs.applications._interpolative": "seqrcs.applications",
     "seqrcs.applications._lu_result": "seqrcs.applications",
     "seqrcs.applications._tucker": "seqrcs.applications",
-    "seqrcs.applications._skeleton": "seqrcs.core._search.fit",
+    "seqrcs.applications._skeleton": "seqrcs.core._fit",
+    "seqrcs.core._search": "seqrcs.core",
+    "seqrcs.core._search.fit": "seqrcs.core._fit",
     "seqrcs.core._blocks": "seqrcs._runtime.blocks",
 }
 
@@ -27,7 +30,7 @@ def publish(name: str) -> None:
             value.__module__ = name
     for former, present in _FORMER_MODULES.items():
         if former.startswith(name):
-            sys.modules[former] = sys.modules[present]
+            sys.modules[former] = import_module(present)
 
 
 def read_only(array: Any) -> Any:

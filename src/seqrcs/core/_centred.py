@@ -22,8 +22,8 @@ from .._runtime.blocks import (
 from ._certify.basis import Basis, independent_basis, rounding_in
 from ._certify.scan import scan
 from ._driver import choose
-from ._search.repair import repair
-from ._search.request import Outcome, Request
+from ._pivot.repair import repair
+from ._request import Outcome, Request
 
 _ROUNDS = 8  # one is usual; another only if noise took the place of a shorter, real column
 

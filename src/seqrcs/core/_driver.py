@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from .._inputs.sources import ColumnSource
+from ._request import Outcome, Request
 from ._routes import early_proposal, is_tall, route_for
 from ._routes.tall import on_reduction
-from ._search.request import Outcome, Request
 from ._ties import choose_among_tied
 
 

@@ -10,12 +10,13 @@ from .._inputs.arrays import as_source
 from .._inputs.point_arguments import check_selection
 from .._inputs.sources import ColumnSource, DenseSource
 from .._runtime import Array, Indices, Matrix, one_threaded_level, read_only
-from .._runtime.blocks import adjoint, rescale, squared_norms
+from .._runtime.blocks import adjoint, squared_norms
+from .._runtime.powers import rescale
 from ._certify.basis import Basis, independent_basis
 from ._certify.qr import householder_qr
 from ._certify.scores import squared_residuals
-from ._sketch.moments import standardised
-from ._sketch.reduction import reduce_rows
+from ._reduce.moments import standardised
+from ._reduce.reduction import reduce_rows
 from ._sketch.row_sketch import project_into
 from ._sketch.survey import survey
 

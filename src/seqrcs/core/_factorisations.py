@@ -12,16 +12,17 @@ from .._inputs.keywords import explains_keywords
 from .._inputs.labels import matrix_axis
 from .._inputs.sources import ColumnSource
 from .._runtime import Array, Indices, Matrix, Seed, one_threaded_level, read_only, require_memory
-from .._runtime.blocks import adjoint, count_leading, project_out, rescale
+from .._runtime.blocks import adjoint, count_leading, project_out
 from .._runtime.noise import long_sum_error, noise_floor
+from .._runtime.powers import rescale
 from ._certify.qr import householder_qr
 from ._certify.rules import Rules
 from ._driver import choose
+from ._objectives import GreedyPivots, Volume
+from ._pivot.repair import basis_of
 from ._pivoted_qr import PivotedQR
+from ._request import Request
 from ._routes.direct import Direct
-from ._search.objectives import GreedyPivots, Volume
-from ._search.repair import basis_of
-from ._search.request import Request
 from ._sketch.embeddings import Embedding, check_embedding
 from ._sketch.survey import Survey, survey
 

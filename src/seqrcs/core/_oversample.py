@@ -6,21 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.sources import ColumnSource, DenseSource
-from .._inputs.sources.standardised import Standardisation, StandardisedSource
+from .._inputs.sources import AffineSource, ColumnSource, DenseSource
 from .._runtime import Array, Indices, abbreviate, warn
 from .._runtime.blocks import real_dtype
 from .._runtime.noise import SUM_ERROR, eps
 from ._centred import choose_centred
 from ._certify.scan import scan
+from ._design.determinant import largest_determinant
 from ._driver import choose
+from ._objectives import Volume
+from ._pivot.repair import basis_of
+from ._reduce.moments import row_peaks
+from ._request import Outcome, Request
 from ._routes import is_tall
 from ._routes.direct import Direct
-from ._search.design import largest_determinant
-from ._search.objectives import Volume
-from ._search.repair import basis_of
-from ._search.request import Outcome, Request
-from ._sketch.moments import row_peaks
 
 _TIGHT = 1.01
 _EXACT_ENTRIES = 2**21
@@ -45,8 +44,8 @@ def spanning(source: ColumnSource, request: Request, rng: np.random.Generator) -
         return plain or choose(source, request, rng)
     _warn_of_residue(peaks, source.dtype)
     weights = 1 / np.where(peaks >= np.finfo(source.dtype).tiny, peaks, 1)
-    balanced = Standardisation(weights.astype(real_dtype(source.dtype)))
-    return choose(StandardisedSource(source, balanced, by_row=True), request, rng)
+    balanced = weights.astype(real_dtype(source.dtype))
+    return choose(AffineSource(source, weights=balanced, by_row=True), request, rng)
 
 
 def _warn_of_residue(peaks: Array, dtype: np.dtype[Any]) -> None:

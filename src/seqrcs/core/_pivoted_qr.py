@@ -1,6 +1,5 @@
 """The result of a pivoted QR factorisation."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +11,9 @@ from .._inputs.axes import Kept
 from .._inputs.operands import Operator
 from .._runtime import Array, Indices, abbreviate, one_threaded_level, require_memory, warn
 from .._runtime.blas import solve_triangular_in_place
-from .._runtime.blocks import adjoint, multiply, rescale
+from .._runtime.blocks import adjoint, multiply
 from .._runtime.noise import long_sum_error, noise_floor
+from .._runtime.powers import near_one, rescale
 from ._certify.qr import householder_qr
 from ._certify.scan import Certificate
 
@@ -85,7 +85,7 @@ class PivotedQR(Operator):
         self._warn_of_units()
         self._warn_of_magnified_noise()
         columns = (rhs if rhs.ndim == 2 else rhs[:, None]).astype(dtype, copy=False)
-        R11, exponent = _near_one(np.array(self.R[:rank, :rank], dtype))
+        R11, exponent = near_one(np.array(self.R[:rank, :rank], dtype))
         weights = rescale(multiply(adjoint(self.Q[:, :rank]), columns), exponent)
         solve_triangular_in_place(R11, weights, lower=False)
         X = np.zeros((len(self.perm), columns.shape[1]), dtype)
@@ -106,7 +106,7 @@ class PivotedQR(Operator):
             return np.empty((n, 0), self.dtype)
         self._warn_of_units()
         require_memory("the null space and its workspace", (2 * n - rank, n), self.dtype, remedy)
-        rows = _near_one(np.asarray(self.R[:rank]))[0]
+        rows = near_one(np.asarray(self.R[:rank]))[0]
         return householder_qr(adjoint(rows), n)[0][np.argsort(self.perm), rank:]
 
     def _warn_of_units(self) -> None:
@@ -145,9 +145,3 @@ class PivotedQR(Operator):
 
     def _orders(self) -> tuple[slice, Indices]:
         return slice(None), self.perm
-
-
-def _near_one(matrix: Array) -> tuple[Array, int]:
-    """Return the matrix times the power of two that makes its largest entry about 1, and that."""
-    exponent = -math.frexp(np.abs(matrix).max(initial=0))[1]
-    return rescale(matrix, exponent), exponent

@@ -18,15 +18,15 @@ from ._centred import choose_centred
 from ._certify.basis import independent_basis
 from ._certify.rules import Rules
 from ._certify.scan import Certificate, certificate_from, scan
+from ._objectives import GreedyPivots, check_objective
 from ._oversample import oversampled, spanning, spans_the_rest, starting_request
+from ._reduce.moments import standardised
+from ._request import Outcome, Request
 from ._results import Selection
 from ._routes import is_tall
 from ._routes.tall import on_reduction
-from ._search.objectives import GreedyPivots, check_objective
-from ._search.request import Outcome, Request
 from ._shortfall import padded, warn_of_units
 from ._sketch.embeddings import Embedding, check_embedding
-from ._sketch.moments import standardised
 from ._sketch.survey import survey
 from ._ties import warn_of_ties
 

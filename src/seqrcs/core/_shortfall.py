@@ -18,7 +18,7 @@ from .._runtime.blocks import (
     within,
 )
 from .._runtime.noise import eps, noise_floor
-from ._search.request import Outcome
+from ._request import Outcome
 
 
 def padded(outcome: Outcome) -> Indices:

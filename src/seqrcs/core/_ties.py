@@ -11,16 +11,15 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._inputs.sources import ColumnSource
-from .._inputs.sources.standardised import Standardisation, StandardisedSource
+from .._inputs.sources import AffineSource, ColumnSource
 from .._runtime import warn
 from .._runtime.blocks import real_dtype
 from ._certify.scan import scan
+from ._error.search import ErrorSearch
+from ._objectives import Volume, fixes_the_span, lowered
+from ._pivot.repair import basis_of, is_strong, repair
+from ._request import Outcome, Pool, Proposal, Request
 from ._routes.direct import loaded_if_needed
-from ._search.least_error import ErrorSearch
-from ._search.objectives import Volume, fixes_the_span, lowered
-from ._search.repair import Pool, basis_of, is_strong, repair
-from ._search.request import Outcome, Proposal, Request
 from ._sketch.survey import Survey, survey
 
 Choose: TypeAlias = Callable[[ColumnSource, Request], Outcome]
@@ -85,7 +84,7 @@ def _nudged(surveyed: Survey, request: Request, choose: Choose) -> Proposal:
     nudge, logarithms = min(_NUDGE, (f - 1) / 4), np.log1p(places)
     weights = 1 + nudge * (1 - logarithms / logarithms.max(initial=1))
     nudged = choose(
-        StandardisedSource(source, Standardisation(weights.astype(real_dtype(source.dtype)))),
+        AffineSource(source, weights=weights.astype(real_dtype(source.dtype))),
         replace(
             request,
             objective=Volume(f / (1 + nudge)),

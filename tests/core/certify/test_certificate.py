@@ -22,8 +22,8 @@ from seqrcs.core import (
     certify,
     srrqr,
 )
+from seqrcs.core import _cost_model as cost_model
 from seqrcs.core._routes import screening
-from seqrcs.core._sketch import cost_model
 
 
 @pytest.mark.parametrize("k", [1, 2, 4, 6])

@@ -30,10 +30,10 @@ from seqrcs import gallery, select_columns
 from seqrcs._inputs.arrays import as_source
 from seqrcs.applications import hoid, lowrank
 from seqrcs.core import certify, qrcp, se_qrcs, srrqr
+from seqrcs.core._objectives import Volume
+from seqrcs.core._reduce.reduction import Reduction
+from seqrcs.core._request import Request
 from seqrcs.core._routes import is_tall, route_for, tall
-from seqrcs.core._search.objectives import Volume
-from seqrcs.core._search.request import Request
-from seqrcs.core._sketch.reduction import Reduction
 from strategies import build
 
 ROUTES = {

@@ -1,5 +1,5 @@
 """Column sources: all that the algorithms see of a matrix, wherever it lives."""
 
+from .affine import AffineSource
 from .base import Blocks, ColumnSource, Ledger
 from .dense import DenseSource
-from .derived import DerivedSource

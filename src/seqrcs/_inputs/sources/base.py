@@ -151,6 +151,16 @@ class ColumnSource(ABC):
         require_memory("the chosen columns", shape, self.dtype, "lower k or enlarge the sketch")
 
 
+class WrappedSource(ColumnSource):
+    """A source that reads another, and shares its shape, its kind and its ledger."""
+
+    def __init__(self, parent: ColumnSource) -> None:
+        super().__init__(parent.shape, parent.dtype)
+        self.ledger, self.name, self.locate = parent.ledger, parent.name, parent.locate
+        self.is_sparse, self.is_lazy = parent.is_sparse, parent.is_lazy
+        self.out_of_core, self._parent = parent.out_of_core, parent
+
+
 class LocalSource(ColumnSource):
     """A source that this process reads, a run of blocks to each thread."""
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._runtime import NO_INDICES, Array, Block, Indices
 from ..._runtime.blocks import is_dense, ranges, within
-from .base import COPY_ENTRIES, Blocks, ColumnSource, S
+from .base import COPY_ENTRIES, Blocks, ColumnSource, S, WrappedSource
 from .dense import DenseSource
 
 
@@ -30,19 +30,15 @@ class MaskedSource(DenseSource):
         return self.read(0, self.shape[1])
 
 
-class GaplessSource(ColumnSource):
+class GaplessSource(WrappedSource):
     """A source in which those of the sorted `optional` columns that hold NaN are zero.
 
     The first pass finds them on its way, whatever else it does, and lists them in `missing`.
     """
 
     def __init__(self, parent: ColumnSource, optional: Indices) -> None:
-        super().__init__(parent.shape, parent.dtype)
-        self.ledger, self.name, self.locate = parent.ledger, parent.name, parent.locate
-        self.is_sparse, self.is_lazy = parent.is_sparse, parent.is_lazy
-        self.out_of_core = parent.out_of_core
-        self._parent, self._suspects = parent, optional
-        self.missing = NO_INDICES
+        super().__init__(parent)
+        self._suspects, self.missing = optional, NO_INDICES
 
     def fold(self, label: str, visit: Callable[[Blocks], S], merge: Callable[[S, S], S]) -> S:
         suspects, width = self._suspects, max(COPY_ENTRIES // max(self.shape[0], 1), 1)

@@ -11,7 +11,7 @@ from ..._inputs.axes import kept, labels_at
 from ..._inputs.labels import matrix_axis
 from ..._inputs.point_arguments import check_amounts, check_constraints
 from ..._runtime import Matrix, Seed, one_threaded_level, read_only, warn
-from ..._runtime.blocks import rescale
+from ..._runtime.powers import rescale
 from ...core._internal import Embedding, Request, Volume, check_embedding, rho_for
 from ._interpolation import Interpolation, own_copy_if_small
 from ._norm import check_weights

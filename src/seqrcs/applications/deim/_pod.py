@@ -7,7 +7,8 @@ import numpy as np
 from ..._inputs.arrays import is_lazy
 from ..._inputs.sources import DenseSource
 from ..._runtime import Array
-from ..._runtime.blocks import adjoint, real_dtype, rescale
+from ..._runtime.blocks import adjoint, real_dtype
+from ..._runtime.powers import rescale
 from ...core._internal import singular_pairs
 from ._norm import Norm
 from ._rows import Rows

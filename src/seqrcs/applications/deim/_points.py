@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ..._inputs.sources import ColumnSource, DerivedSource
+from ..._inputs.sources import AffineSource, ColumnSource
 from ..._runtime import NO_INDICES, Array, Indices
 from ..._runtime.blocks import real_dtype, squared_norms
 from ...core._internal import Outcome, Request, RowFactor, add_columns, choose
@@ -106,7 +106,7 @@ def _spanning_points(
     is_orthogonal = not modes or np.linalg.cond(rows.weighted.factor) < 1 + 1e-4
     if not is_orthogonal or weights is not None:
         left = None if is_orthogonal else _whitening(rows.weighted)
-        source = DerivedSource(source, left=left, weights=weights)
+        source = AffineSource(source, left=left, weights=weights)
     outcome = choose(source, _with_leverage(request, source), rng)
     if outcome.basis.rank < modes:
         raise ValueError(

@@ -9,7 +9,7 @@ from ..._inputs.arrays import as_source, is_lazy, unwrap
 from ..._inputs.entries import raise_bad_entry, working_dtype
 from ..._inputs.readers import NDARRAY, array_like, held_values, storage_of
 from ..._inputs.readers.operators import is_operator
-from ..._inputs.sources import ColumnSource, DerivedSource
+from ..._inputs.sources import AffineSource, ColumnSource
 from ..._inputs.sources.gaps import GaplessSource, MaskedSource
 from ..._runtime import NO_INDICES, Array, Indices, Matrix
 from ..._runtime.blocks import real_dtype, within
@@ -91,4 +91,4 @@ def read_rows(source: ColumnSource, roots: Array | None, excluded: Indices) -> R
 def _derived(source: ColumnSource, exponent: int, weights: Array | None) -> ColumnSource:
     if not exponent and weights is None:
         return source
-    return DerivedSource(source, exponent=exponent, weights=weights)
+    return AffineSource(source, exponent=exponent, weights=weights)

@@ -16,8 +16,9 @@ from ..._inputs.keywords import explains_keywords
 from ..._inputs.labels import matrix_axis
 from ..._inputs.sources import ColumnSource, DenseSource
 from ..._runtime import Array, Matrix, Seed, one_threaded_level, read_only
-from ..._runtime.blocks import chunk_width, multiply, ranges, rescale, squared_norms
+from ..._runtime.blocks import chunk_width, multiply, ranges, squared_norms
 from ..._runtime.noise import noise_floor
+from ..._runtime.powers import rescale
 from ...core._internal import (
     Embedding,
     Request,

@@ -9,7 +9,8 @@ import scipy.special
 
 from ..._inputs.readers.operators import MatrixFree
 from ..._runtime import Array, Indices
-from ..._runtime.blocks import abs2, adjoint, multiply, ranges, rescale, squared_norms
+from ..._runtime.blocks import abs2, adjoint, multiply, ranges, squared_norms
+from ..._runtime.powers import rescale, unit_exponent
 from ...core._internal import Basis, Certificate, independent_positions
 
 PROBES = 64
@@ -119,5 +120,5 @@ class Prober:
     def _scaled(self, values: Array) -> Array:
         """Rescale by the power of two that brings the first nonzero values to about 1."""
         if self._exponent is None and values.any():
-            self._exponent = -math.frexp(np.abs(values).max())[1]
+            self._exponent = unit_exponent(np.abs(values).max())
         return rescale(values, self._exponent or 0)

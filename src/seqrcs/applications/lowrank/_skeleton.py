@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._inputs.readers import storage_of
-from ..._inputs.sources import ColumnSource, DenseSource, DerivedSource
+from ..._inputs.sources import AffineSource, ColumnSource, DenseSource
 from ..._runtime import Array, Indices, warn_if_missed
 from ..._runtime.blocks import adjoint, within
 from ..._runtime.noise import noise_floor
@@ -50,8 +50,8 @@ class Skeleton(Outcome):
     def coordinates(self) -> ColumnSource:
         """Return ``Q^H A``, which costs no pass unless the coefficients are lazy."""
         if isinstance(self.coefficients, np.ndarray):
-            return DerivedSource(DenseSource(self.coefficients), left=self.basis.R)
-        return DerivedSource(self.surveyed.source, left=adjoint(self.basis.Q))
+            return AffineSource(DenseSource(self.coefficients), left=self.basis.R)
+        return AffineSource(self.surveyed.source, left=adjoint(self.basis.Q))
 
 
 def find_skeleton(

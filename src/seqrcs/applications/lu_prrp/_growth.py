@@ -9,8 +9,9 @@ import numpy as np
 from ..._inputs.arrays import dense
 from ..._runtime import NO_INDICES, Array, Indices, one_threaded_level, parallel_map
 from ..._runtime.blas import solve_triangular_in_place
-from ..._runtime.blocks import ranges, real_dtype, rescale
+from ..._runtime.blocks import ranges, real_dtype
 from ..._runtime.noise import eps
+from ..._runtime.powers import rescale, unit_exponent
 from ._figures import largest, lower_rows, upper_columns, upper_tiles
 
 ACCURATE = 45
@@ -66,7 +67,7 @@ def measure_growth(packed: Array, perm: Indices, A: Any, sizes: Magnitudes) -> G
     is_small = (shares < 1 / _LEAST_GAIN) & (shares > np.finfo(packed.dtype).tiny ** 0.5)
     if found.error > ACCURATE or not is_small.any():
         return found
-    units, exponent = np.where(is_small, 1 / shares, 1), -math.frexp(sizes.largest)[1]
+    units, exponent = np.where(is_small, 1 / shares, 1), unit_exponent(sizes.largest)
     mean_row_sum = rescale(sizes.column_sums, exponent) @ units / len(packed)
     if _probe_upper(packed, exponent, units) <= _AMPLIFICATION * mean_row_sum:
         return found
@@ -81,7 +82,7 @@ def measure_growth(packed: Array, perm: Indices, A: Any, sizes: Magnitudes) -> G
 
 def _measure(packed: Array, perm: Indices, A: Any, sizes: Magnitudes) -> Growth:
     """Probe U, and if it has outgrown A, measure the error of the columns that grew most."""
-    exponent = -math.frexp(sizes.largest)[1]
+    exponent = unit_exponent(sizes.largest)
     # Row sums that overflowed fall back on the largest entry, which only lets more through.
     mean_row_sum, norm_inf = (
         math.ldexp(size if size < math.inf else sizes.largest, exponent)

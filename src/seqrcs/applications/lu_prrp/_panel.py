@@ -10,7 +10,8 @@ import scipy.linalg
 from ..._inputs.sources import DenseSource
 from ..._runtime import NO_INDICES, Array, Indices, parallel_map
 from ..._runtime.blas import lapack, solve_triangular_in_place
-from ..._runtime.blocks import rescale, squared_norms
+from ..._runtime.blocks import squared_norms
+from ..._runtime.powers import rescale, unit_exponent
 from ...core._internal import Outcome, Request, choose, pivots_first, solve_by_qr, spanning_pivots
 from ._blocked import eliminate_in_two, reorder_rows, row_shares
 
@@ -133,7 +134,7 @@ def _factor_block(block: Array, request: Request, rng: np.random.Generator) -> I
     Where it does, the block is halved.
     """
     width = len(block)
-    exponent = -math.frexp(np.abs(block).max())[1]
+    exponent = unit_exponent(np.abs(block).max())
     exponent *= abs(exponent) > 16  # nearer to 1, scaling would change nothing
     packed, order = partial_pivoting(rescale(block, exponent))
     inverse, is_below = lapack("trtri", packed.dtype)(packed, 1, 1)[0], _below_diagonal(width)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._inputs.sources import Blocks, ColumnSource, DenseSource
-from ..._inputs.sources.standardised import Standardisation, StandardisedSource
+from ..._inputs.sources import AffineSource, Blocks, ColumnSource, DenseSource
 from ..._runtime import Array, Indices, require_memory
 from ..._runtime.blocks import chunk_width, is_dense, ranges, squared_norms
 from ..._runtime.noise import eps
+from ..._runtime.powers import unit_exponent
 from ...core._internal import gram, normalised, row_peaks
 
 _SAFE = 1e200  # squared lengths within this factor of 1 leave room for those of rounding errors
@@ -63,7 +63,7 @@ def unit_gram(source: ColumnSource) -> tuple[Array, Units, ColumnSource]:
         peaks = row_peaks(rows)
         if peaks[~is_safe].any():
             exponents = _exponents(peaks, source)
-            rows = StandardisedSource(rows, Standardisation(np.ldexp(1.0, exponents)), by_row=True)
+            rows = AffineSource(rows, weights=np.ldexp(1.0, exponents), by_row=True)
             G = gram(rows).T
     units = Units(exponents, _weights(G.diagonal().real))
     G *= units.weights
@@ -100,7 +100,7 @@ def _parts(values: Array) -> tuple[Array, ...]:
 def _exponents(peaks: Array, source: ColumnSource) -> Array:
     if not np.isfinite(peaks).all():
         normalised(source.transposed())  # raises, with the entry's position
-    return np.clip(-np.frexp(peaks)[1], -1000, 1000)
+    return np.clip(unit_exponent(peaks), -1000, 1000)
 
 
 def _weights(squares: Array) -> Array:

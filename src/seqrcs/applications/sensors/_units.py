@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._runtime import Array
+from ..._runtime.powers import unit_exponent
 
 _FAINT = 1e-3  # of the typical weighted spread: too little to sway the modes, yet above rounding
 _MOST_GAIN = 1e6  # so that a cell that hardly varies stays negligible
@@ -33,7 +34,7 @@ def units_for(spread: Array, weights: Array) -> Units:
     """Choose the units for cells with these standard deviations, and weights of at most 1."""
     roots = np.sqrt(weights)
     largest = (roots * spread).max() or spread.max()
-    scale = math.ldexp(0.5, math.frexp(largest)[1])
+    scale = math.ldexp(0.5, -unit_exponent(largest))
     typical = math.sqrt(np.mean((roots * spread / scale) ** 2)) or 1
     # A cell of little or no weight is still rebuilt, and may still hold a sensor.
     with np.errstate(divide="ignore", over="ignore"):

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from ..._runtime import Array, Indices, read_only
-from ..._runtime.blocks import abs2, rescale
+from ..._runtime.blocks import abs2
+from ..._runtime.powers import rescale, unit_exponent
 from ...core._internal import solve_by_qr
 from ._projection import Projection, TensorProblem, pivot_rows
 from ._tucker import FiberTucker, multi_mode_product
@@ -24,7 +25,7 @@ def _in_fibre_coordinates(found: Projection) -> tuple[Array, list[Array]]:
     core, shifts = found.core, []
     for mode, subspace in enumerate(found.subspaces):
         R = subspace.basis.R
-        shift = -math.frexp(np.abs(R).max(initial=0))[1]
+        shift = unit_exponent(np.abs(R).max(initial=0))
         shifts.append(shift + subspace.exponent)
         moved = np.moveaxis(core, mode, 0)
         solved = np.zeros(moved.shape, core.dtype)  # fibres that only pad get no weight
@@ -36,7 +37,7 @@ def _in_fibre_coordinates(found: Projection) -> tuple[Array, list[Array]]:
     factors = [subspace.factor for subspace in found.subspaces]
     # With N factors of size s, the core has size s**(1 - N), which can leave the range.
     exponent = sum(shifts) - found.exponent
-    size = math.frexp(np.abs(core).max(initial=0))[1] + exponent
+    size = exponent - unit_exponent(np.abs(core).max(initial=0))
     if abs(size) < 0.7 * np.finfo(core.dtype).maxexp:
         return rescale(core, exponent), factors
     return rescale(core, -found.exponent), list(map(rescale, factors, shifts))

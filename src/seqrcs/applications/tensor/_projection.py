@@ -11,8 +11,9 @@ from ..._inputs.arrays import is_lazy, unfolding
 from ..._inputs.readers import storage_of
 from ..._inputs.sources import ColumnSource, DenseSource, Ledger
 from ..._runtime import Array, Indices, read_only, require_memory
-from ..._runtime.blocks import abs2, adjoint, rescale
+from ..._runtime.blocks import abs2, adjoint
 from ..._runtime.noise import cancellation_limit, eps, reprojection_limit
+from ..._runtime.powers import rescale
 from ...core._internal import (
     Objective,
     Request,

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._inputs.sources import ColumnSource
-from .._search.request import Proposal, Request, Route
-from .._sketch import cost_model
+from .. import _cost_model as cost_model
+from .._request import Proposal, Request, Route
 from .._sketch.embeddings import draw
 from .._sketch.operators import CyclicOperator, SparseOperator, draw_seed
 from .blocked import Blocked

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from ..._inputs.sources import ColumnSource
-from .._search.projection import block_size, projected_pivots
-from .._search.repair import grow
-from .._search.request import Proposal, Request, Route
+from .._pivot.projection import block_size, projected_pivots
+from .._pivot.repair import grow
+from .._request import Proposal, Request, Route
 from .._sketch.row_sketch import row_sketch
 from .._sketch.survey import survey
 from .direct import loaded_if_needed

@@ -3,9 +3,9 @@
 import math
 
 from ..._inputs.sources import ColumnSource, DenseSource
-from .._search.repair import grow
-from .._search.request import Proposal, Request, Route
-from .._sketch.cost_model import stand_in_size
+from .._cost_model import stand_in_size
+from .._pivot.repair import grow
+from .._request import Proposal, Request, Route
 from .._sketch.survey import survey
 
 _LOAD_ENTRIES = 2**22  # an out-of-core matrix this small is read just once

@@ -15,7 +15,7 @@ from ..._runtime.noise import eps
 from .._certify.basis import Basis
 from .._certify.rules import Rules
 from .._certify.scan import Scan, scan
-from .._search.repair import Pool
+from .._request import Pool
 from .._sketch.survey import Survey
 
 SCREEN_ENTRIES = 2**24

@@ -9,10 +9,10 @@ from ..._inputs.sources import ColumnSource
 from ..._runtime import Indices
 from .._certify.rules import Rules, SwapBound
 from .._certify.scan import scan
-from .._search.reflection import Reflected, reflected_pivots
-from .._search.repair import grow, is_strong, swap_bound
-from .._search.request import Proposal, Request, Route
-from .._search.swaps import Tableau
+from .._pivot.reflection import Reflected, reflected_pivots
+from .._pivot.repair import grow, is_strong, swap_bound
+from .._pivot.swaps import Tableau
+from .._request import Proposal, Request, Route
 from .._sketch.survey import survey
 from .direct import loaded
 

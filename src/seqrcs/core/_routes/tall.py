@@ -16,8 +16,8 @@ from ..._runtime.blocks import abs2, adjoint, gather, squared_norms
 from ..._runtime.noise import SUM_ERROR, eps, noise_floor
 from .._certify.basis import Basis
 from .._certify.scan import Scan, scan
-from .._search.request import Outcome
-from .._sketch.reduction import Preconditioner, Reduction, reduce_rows
+from .._reduce.reduction import Preconditioner, Reduction, reduce_rows
+from .._request import Outcome
 
 _REFINEMENTS = 3  # each gains seven digits
 _GRAM_ERROR = SUM_ERROR * eps(np.float64)  # at most, relative to the two columns' norms

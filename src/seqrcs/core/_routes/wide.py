@@ -11,10 +11,10 @@ from ..._runtime.blocks import squared_norms
 from .._certify.basis import Basis
 from .._certify.rules import Rules
 from .._certify.scores import squared_residuals
-from .._search.projection import projected_pivots
-from .._search.repair import Pool, strong_rrqr
-from .._search.request import Proposal, Request, Route
-from .._sketch.cost_model import is_small, leader_count
+from .._cost_model import is_small, leader_count
+from .._pivot.projection import projected_pivots
+from .._pivot.repair import strong_rrqr
+from .._request import Pool, Proposal, Request, Route
 from .._sketch.operators import SparseOperator
 from .._sketch.survey import Survey, survey
 from .screening import screened_scan

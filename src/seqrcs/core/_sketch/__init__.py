@@ -1,6 +1,5 @@
-"""Summarise a matrix in something small.
+"""Summarise a matrix by random combinations.
 
 `survey` is the first read, which finds the norms and applies a sketch. `embeddings` describe the
-sketches and `operators` draw them. A `row_sketch` guides blocks of pivots. From a `gram` matrix,
-`row_space` makes a square factor of a wide A, and `reduction` one of a tall A.
+sketches, `operators` draw them and `kernels` apply them. A `row_sketch` guides blocks of pivots.
 """

@@ -17,8 +17,8 @@ from ..._inputs.readers import axes_of
 from ..._inputs.readers.base import Axis
 from ..._inputs.sources import ColumnSource
 from ..._runtime import Array, Matrix, Seed, one_threaded_level, require_memory
-from ..._runtime.blocks import rescale
-from .cost_model import sketch_size
+from ..._runtime.powers import rescale
+from .._cost_model import sketch_size
 from .leverage import column_leverage
 from .operators import (
     CosineOperator,

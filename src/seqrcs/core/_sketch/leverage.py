@@ -8,9 +8,10 @@ from ..._inputs.arguments import check_rng
 from ..._inputs.arrays import as_source
 from ..._inputs.sources import ColumnSource, DenseSource
 from ..._runtime import Array, Block, Matrix, Seed, one_threaded_level, require_memory
-from ..._runtime.blocks import chunk_width, multiply, ranges, real_dtype, rescale, squared_norms
+from ..._runtime.blocks import chunk_width, multiply, ranges, real_dtype, squared_norms
+from ..._runtime.powers import rescale
+from .._reduce.row_space import row_factor, singular_pairs
 from .operators import HashedOperator, draw_seed
-from .row_space import row_factor, singular_pairs
 from .survey import survey
 
 _JL_ROWS = 64  # a score then has a relative standard deviation of sqrt(2 / 64)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._inputs.entries import describe_nonfinite, raise_bad_entry
-from ..._inputs.sources import Blocks, ColumnSource, DerivedSource
-from ..._runtime import NO_INDICES, Array, Block, Indices, require_memory
-from ..._runtime.blocks import chunk_width, is_dense, ranges, within
+from ..._inputs.sources import Blocks, ColumnSource
+from ..._runtime import NO_INDICES, Array, Indices, require_memory
+from ..._runtime.blocks import within
 from ..._runtime.narrow import column_norms
-from ..._runtime.shifted import stored_part
+from ..._runtime.powers import is_safe_scale
+from .._reduce.scaling import normalised
 from .operators import Accumulator, Operator
 
 _TIE = 5e-3  # squared norms that differ by this share tie, as after rounding to a few decimals
@@ -60,41 +60,6 @@ def survey(
     return Survey(
         source, exponent, found.sketch, found.energy, *figures, found.spread.n_tied(longest)
     )
-
-
-def is_safe_scale(energy: float, dtype: Any) -> bool:
-    """Tell whether squares of rounding noise, and their reciprocals, are in range at this scale."""
-    bound = float(np.finfo(dtype).tiny) ** 0.3
-    return bool(bound < energy < bound**-1.5)
-
-
-def normalised(source: ColumnSource) -> tuple[ColumnSource, int]:
-    """Scale the source by a power of two to entries of about 1. Raise at NaN or infinity."""
-    magnitudes = source.collect("find the scale", _largest_entry)
-    for _, bad in magnitudes:
-        if bad is not None:
-            raise_bad_entry(source.name, bad[0], source.locate(*bad[1:]))
-    exponent = -math.frexp(max((largest for largest, _ in magnitudes), default=0.0))[1]
-    return (DerivedSource(source, exponent=exponent) if exponent else source), exponent
-
-
-def _largest_entry(start: int, block: Block) -> tuple[float, tuple[str, int, int] | None]:
-    largest = 0.0
-    for part in ranges(block.shape[1], 16 * chunk_width(block.shape[0])):
-        chunk = block[:, part] if is_dense(block) else stored_part(block)[:, part].tocoo()
-        values = chunk.T if is_dense(block) else chunk.data
-        finite = np.isfinite(values)
-        if not finite.all():
-            where = np.unravel_index(np.argmin(finite), finite.shape)
-            column, row = where if is_dense(block) else (chunk.col[where], chunk.row[where])
-            return 0, (
-                describe_nonfinite(values[where]),
-                int(row),
-                start + part.start + int(column),
-            )
-        for component in (values.real, values.imag) if values.dtype.kind == "c" else (values,):
-            largest = max(largest, float(np.abs(component).max(initial=0)))
-    return largest, None
 
 
 class Leaders(NamedTuple):

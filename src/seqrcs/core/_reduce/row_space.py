@@ -9,8 +9,9 @@ from ..._inputs.sources import Blocks, ColumnSource
 from ..._runtime import Array, require_memory
 from ..._runtime.blocks import adjoint, is_dense, ranges, real_dtype
 from ..._runtime.noise import singular_value_floor
+from ..._runtime.powers import is_safe_scale
 from .gram import gram
-from .survey import is_safe_scale, normalised
+from .scaling import normalised
 
 
 @dataclass(frozen=True, eq=False)

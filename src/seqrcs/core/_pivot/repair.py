@@ -5,25 +5,25 @@ Every step raises |det R11| / threshold^rank by a factor above 1, so the loops e
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from ..._inputs.sources import ColumnSource, DenseSource
-from ..._runtime import Array, Block, Indices
+from ..._runtime import Block, Indices
 from ..._runtime.narrow import column_norms
 from .._certify.basis import Basis
 from .._certify.known import Known
 from .._certify.rules import Rules, SwapBound
 from .._certify.scan import Scan, scan
 from .._certify.scores import Scorer, noise_among
-from .._certify.shortlist import Shortlist
-from .._sketch.cost_model import is_small
-from .compiled import compiled_pivots
-from .greedy import greedy_pivots
+from .._cost_model import is_small
+from .._request import Pool
+from .exact import compiled_pivots
 from .reflection import reflected_pivots
+from .streamed import greedy_pivots
 from .swaps import Tableau
 
 Pivoting: TypeAlias = Callable[[ColumnSource, Basis, Rules], Basis]
@@ -31,38 +31,6 @@ Pivoting: TypeAlias = Callable[[ColumnSource, Basis, Rules], Basis]
 
 MAX_SCANS = 100
 """A backstop against cycles of rounding errors; real inputs take a handful of scans."""
-
-
-@dataclass(frozen=True, eq=False)
-class Pool:
-    """Allowed columns of A, held in memory, by rising index."""
-
-    indices: Indices
-    columns: Array
-
-    def extended(self, indices: Indices, columns_at: Callable[[Indices], Array]) -> "Pool":
-        """Return the pool with these columns too; a function gives those at some positions."""
-        new = np.flatnonzero(~np.isin(indices, self.indices))
-        if not len(new):
-            return self
-        merged = np.concatenate([self.indices, indices[new]])
-        order = np.argsort(merged)
-        return Pool(merged[order], np.concatenate([self.columns.T, columns_at(new).T])[order].T)
-
-    def with_shortlist(self, shortlist: Shortlist, source: ColumnSource) -> "Pool":
-        """Return the pool with the columns that a scan of the source has found."""
-        indices, columns = shortlist.indices, shortlist.columns
-        if columns is None:
-            return self.extended(indices, lambda new: source.take(indices[new]))
-        return self.extended(indices, lambda new: columns[:, new])
-
-    def local(self, basis: Basis) -> Basis:
-        """Renumber a basis by positions in the pool."""
-        return basis.renumbered(self.indices.searchsorted(basis.indices))
-
-    def original(self, basis: Basis) -> Basis:
-        """Undo `local`."""
-        return basis.renumbered(self.indices[basis.indices])
 
 
 def basis_of(source: ColumnSource, indices: Indices) -> Basis:

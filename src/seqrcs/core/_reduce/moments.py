@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._inputs.arguments import check_flag
-from ..._inputs.sources import Blocks, ColumnSource
-from ..._inputs.sources.standardised import Standardisation, StandardisedSource
+from ..._inputs.sources import AffineSource, Blocks, ColumnSource
+from ..._inputs.sources.affine import Centres
 from ..._runtime import NO_INDICES, Array, Block, Indices
 from ..._runtime.blocks import (
     abs2,
@@ -21,7 +21,7 @@ from ..._runtime.blocks import (
     within,
 )
 from ..._runtime.noise import eps, noise_floor, offset_noise
-from .survey import normalised
+from .scaling import normalised
 
 _CHUNK_ENTRIES = 2**16
 _SAFE = 1e-140  # the least spread whose square keeps its digits, with a margin
@@ -76,13 +76,15 @@ def standardised(source: ColumnSource, center: Any, scale: Any) -> Standardised:
     if scale:
         weights /= np.maximum(spreads, np.finfo(dtype).tiny)
     if not center:
-        return Standardised(StandardisedSource(source, Standardisation(weights)))
+        return Standardised(AffineSource(source, weights=weights))
     means = (found.means + found.remainders).astype(dtype)
     remainders = ((found.means - means) + found.remainders).astype(dtype)
-    mapping = Standardisation(weights, means, remainders, sizes > spreads)
+    centred = AffineSource(
+        source, centres=Centres(means, remainders, sizes > spreads), weights=weights
+    )
     rounding = offset_noise(dtype) * (sizes / np.where(spreads > 0, spreads, np.inf))
     is_visible = rounding.max() > noise_floor(1, dtype) / 2
-    return Standardised(StandardisedSource(source, mapping), rounding if is_visible else None)
+    return Standardised(centred, rounding if is_visible else None)
 
 
 def row_peaks(source: ColumnSource, excluded: Indices = NO_INDICES) -> Array:

@@ -11,7 +11,7 @@ from ..._inputs.sources import Blocks, ColumnSource
 from ..._runtime import NO_INDICES, Array, Block, Indices
 from ..._runtime.blocks import gather, within
 from .._certify.shortlist import NO_SHORTLIST, Ranking, Shortlist
-from .repair import Pool
+from .._request import Pool
 
 Gains: TypeAlias = Callable[[Block, Indices], Array]
 """Rates the columns of a block, given their indices; -inf bars one. Workers may call it."""

@@ -10,28 +10,21 @@ import numpy as np
 
 from ..._inputs.sources import ColumnSource, DenseSource
 from ..._runtime import Array, Block, Indices
-from ..._runtime.blocks import (
-    adjoint,
-    gather,
-    is_dense,
-    join_sparse,
-    multiply,
-    rescale,
-    squared_norms,
-)
+from ..._runtime.blocks import adjoint, gather, is_dense, join_sparse, multiply, squared_norms
 from ..._runtime.noise import eps
+from ..._runtime.powers import rescale
 from .._certify.basis import Basis
 from .._certify.rules import Rules
 from .._certify.scores import Scorer
-from .._sketch.cost_model import reduction_pays_for_error, stand_in_size
+from .._cost_model import reduction_pays_for_error, stand_in_size
+from .._pivot.repair import basis_of
+from .._reduce.reduction import reduce_rows
+from .._reduce.row_space import row_factor
+from .._request import Outcome, Pool
 from .._sketch.operators import CyclicOperator, draw_seed
-from .._sketch.reduction import reduce_rows
-from .._sketch.row_space import row_factor
 from .._sketch.survey import survey
 from .bounded_error import bounded_exchanges
-from .error_gains import Exchanges
-from .repair import Pool, basis_of
-from .request import Outcome
+from .exchanges import Exchanges
 
 _DENSE_ENTRIES = 2**22  # a larger sparse matrix stays sparse
 _MOST_ROUNDS = 8

@@ -11,14 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._inputs.sources import DerivedSource
+from ..._inputs.sources import AffineSource
 from ..._runtime import NO_INDICES, Array, Block, Indices
 from ..._runtime.blocks import adjoint, chunk_width, multiply, ranges
-from .design_search import WORTHWHILE, DesignSearch
-from .exchange import norms_and_axes
+from .._request import Outcome, Pool
 from .growth import POOL, most_gainful
-from .repair import Pool
-from .request import Outcome
+from .kernels import norms_and_axes
+from .search import WORTHWHILE, DesignSearch
 
 _MOST_PASSES = 20
 
@@ -39,7 +38,7 @@ def largest_determinant(spanning: Outcome) -> Design:
     chosen, barred = spanning.unpadded, np.union1d(request.excluded, request.forced)
     pool = spanning.pool
     if r < d:
-        source = DerivedSource(source, left=adjoint(basis.Q))
+        source = AffineSource(source, left=adjoint(basis.Q))
         pool = pool and Pool(pool.indices, multiply(adjoint(basis.Q), pool.columns))
     if k in (n_forced, n - len(request.excluded)):  # there is no choice
         rest = np.delete(np.arange(n), np.union1d(chosen, barred))[: k - len(chosen)]

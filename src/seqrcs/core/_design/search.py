@@ -10,8 +10,8 @@ from ..._runtime import Array, Indices
 from ..._runtime.blocks import abs2, adjoint, squared_norms
 from ..._runtime.noise import eps, noise_floor
 from .._certify.shortlist import Ranking
-from .exchange import add_greedily, swap_with_tabu
-from .repair import Pool
+from .._request import Pool
+from .kernels import add_greedily, swap_with_tabu
 
 WORTHWHILE = 1e-4
 """The least share of det^(1/r) that is worth another pass."""

@@ -9,14 +9,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._inputs.arguments import check_choice, check_f, check_target
-from ..._runtime import Array
-from ..._runtime.noise import noise_floor
-from .._certify.basis import Basis
-from .._certify.rules import Rules
-from .least_error import ErrorSearch
-from .repair import repair
-from .request import Objective, Outcome, Proposal, Request
+from .._inputs.arguments import check_choice, check_f, check_target
+from .._runtime import Array
+from .._runtime.noise import noise_floor
+from ._certify.basis import Basis
+from ._certify.rules import Rules
+from ._error.search import ErrorSearch
+from ._pivot.repair import repair
+from ._request import Objective, Outcome, Proposal, Request
 
 T = TypeVar("T")
 

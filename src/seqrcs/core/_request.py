@@ -8,15 +8,48 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from ..._inputs.sources import ColumnSource
-from ..._runtime import NO_INDICES, Array, Indices, warn, warn_if_missed
-from ..._runtime.noise import SUM_ERROR, eps, noise_floor
-from .._certify.basis import Basis, independent_positions
-from .._certify.rules import Rules, SwapBound
-from .._certify.scan import Certificate, Scan, certificate_from, scan
-from .._sketch.embeddings import Embedding
-from .._sketch.survey import Survey
-from .repair import Pool
+from .._inputs.sources import ColumnSource
+from .._runtime import NO_INDICES, Array, Indices, warn, warn_if_missed
+from .._runtime.noise import SUM_ERROR, eps, noise_floor
+from ._certify.basis import Basis, independent_positions
+from ._certify.rules import Rules, SwapBound
+from ._certify.scan import Certificate, Scan, certificate_from, scan
+from ._certify.shortlist import Shortlist
+from ._sketch.embeddings import Embedding
+from ._sketch.survey import Survey
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Allowed columns of A, held in memory, by rising index."""
+
+    indices: Indices
+    columns: Array
+
+    def extended(self, indices: Indices, columns_at: Callable[[Indices], Array]) -> "Pool":
+        """Return the pool with these columns too; a function gives those at some positions."""
+        new = np.flatnonzero(~np.isin(indices, self.indices))
+        if not len(new):
+            return self
+        merged = np.concatenate([self.indices, indices[new]])
+        order = np.argsort(merged)
+        return Pool(merged[order], np.concatenate([self.columns.T, columns_at(new).T])[order].T)
+
+    def with_shortlist(self, shortlist: Shortlist, source: ColumnSource) -> "Pool":
+        """Return the pool with the columns that a scan of the source has found."""
+        indices, columns = shortlist.indices, shortlist.columns
+        if columns is None:
+            return self.extended(indices, lambda new: source.take(indices[new]))
+        return self.extended(indices, lambda new: columns[:, new])
+
+    def local(self, basis: Basis) -> Basis:
+        """Renumber a basis by positions in the pool."""
+        return basis.renumbered(self.indices.searchsorted(basis.indices))
+
+    def original(self, basis: Basis) -> Basis:
+        """Undo `local`."""
+        return basis.renumbered(self.indices[basis.indices])
+
 
 Measure: TypeAlias = Callable[[Survey, Rules, Basis, Pool | None], Scan]
 

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._inputs.sources import ColumnSource, DenseSource, DerivedSource
+from ..._inputs.sources import AffineSource, ColumnSource, DenseSource
 from ..._runtime import Array, Block, Indices, parallel_map, require_memory
 from ..._runtime.blas import lapack, solve_triangular_in_place, subtract_product
 from ..._runtime.blocks import (
@@ -23,15 +23,15 @@ from ..._runtime.blocks import (
     multiply,
     ranges,
     real_dtype,
-    rescale,
     squared_norms,
 )
 from ..._runtime.narrow import product_and_norms
 from ..._runtime.noise import eps
+from ..._runtime.powers import is_safe_scale, rescale, unit_exponent
 from .._certify.basis import Basis
 from .gram import gram, sum_over_chunks
 from .row_space import triangular_factor
-from .survey import is_safe_scale, normalised
+from .scaling import normalised
 
 _HARMLESS = 8  # cancellation by this factor in a sum of squares
 
@@ -99,11 +99,11 @@ def reduce_rows(source: ColumnSource) -> Reduction:
     if not _is_safe(G, np.float64):
         exponent = normalised(source.transposed())[1]
         if exponent:
-            G = gram(DerivedSource(source, exponent=exponent).transposed())
+            G = gram(AffineSource(source, exponent=exponent).transposed())
     if not _is_safe(G, source.dtype):  # single precision, whose squares were taken in double
-        shift = -math.frexp(math.sqrt(G.diagonal().real.max()))[1]
+        shift = unit_exponent(math.sqrt(G.diagonal().real.max()))
         G, exponent = rescale(G, 2 * shift), exponent + shift
-    scaled = DerivedSource(source, exponent=exponent) if exponent else source
+    scaled = AffineSource(source, exponent=exponent) if exponent else source
     return Reduction(scaled, exponent, *_square_root(G.T))
 
 

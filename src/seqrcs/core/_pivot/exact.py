@@ -13,8 +13,8 @@ from ..._runtime.blas import subtract_product
 from ..._runtime.blocks import squared_norms
 from ..._runtime.narrow import column_norms
 from ..._runtime.noise import cancellation_limit, eps, reprojection_limit
-from .._sketch.cost_model import is_small
-from .._sketch.survey import is_safe_scale
+from ..._runtime.powers import is_safe_scale
+from .._cost_model import is_small
 
 _LONG = 16  # shorter columns are not worth summing one by one
 

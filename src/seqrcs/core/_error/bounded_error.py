@@ -16,7 +16,7 @@ from .._certify.qr import triangular_inverse
 from .._certify.rules import Rules
 from .._certify.scores import Scorer
 from .._certify.shortlist import Ranking
-from .error_gains import Exchanges
+from .exchanges import Exchanges
 
 _WATCHED = 64  # columns of high score, against which a trial is judged
 _TRIALS = 48

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ..._inputs.readers import storage_of
-from ..._inputs.sources import ColumnSource
-from ..._runtime import Array, Indices
-from ..._runtime.blocks import adjoint, rescale
-from .._certify.basis import Basis
-from .._certify.rules import Rules
-from .._certify.scan import Scan, scan
-from .._sketch.survey import Survey, survey
-from .repair import Pool, basis_of, repair
-from .request import Outcome, Request
+from .._inputs.readers import storage_of
+from .._inputs.sources import ColumnSource
+from .._runtime import Array, Indices
+from .._runtime.blocks import adjoint
+from .._runtime.powers import rescale
+from ._certify.basis import Basis
+from ._certify.rules import Rules
+from ._certify.scan import Scan, scan
+from ._pivot.repair import basis_of, repair
+from ._request import Outcome, Pool, Request
+from ._sketch.survey import Survey, survey
 
 
 def fit(

@@ -9,7 +9,7 @@ one selection. Where the data lives matters only if a route would not fit in mem
 
 import math
 
-from ..._runtime.noise import PIECE
+from .._runtime.noise import PIECE
 
 # The time that one candidate costs (gather, pivot, scan), over that of one column of the sketch
 # (clear, merge, pivot, scan).
