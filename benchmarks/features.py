@@ -1,16 +1,17 @@
 """Standardised features against pivoted QR, and oversampling against greedy growth."""
 
-import warnings
 from argparse import Namespace
 from functools import partial
 
 import numpy as np
 import scipy.linalg
 import teneva
+from scipy.spatial.distance import cdist
 from sklearn.datasets import load_digits
 
 import _data
 from _harness import Table, main, peak_bytes, timed, timed_peer
+from _peers import timed_lapack
 from seqrcs import select_columns
 from seqrcs.core import certify, error_curve
 
@@ -20,11 +21,18 @@ TENEVA_COLUMNS = 10_000  # it forms an n x n permutation matrix
 
 def standardised(options: Namespace) -> None:
     """Relative errors with `center` and `scale`"""
-    warnings.filterwarnings("ignore", "the columns' norms tie")
     tables = {"digits": load_digits().data, "Indian Pines' bands": _data.pixels().T}
     if options.data:
         tables |= {"TCGA": _data.genes(options.data), "OSTIA": _data.sea_temperatures(options.data)}
-    headings = "Seconds", "Error", "f", '`objective="error"`', "Pivoted QR", "SVD"
+    headings = (
+        "Seconds",
+        "LAPACK's seconds",
+        "Error",
+        "f",
+        '`objective="error"`',
+        "Pivoted QR",
+        "SVD",
+    )
     table = Table("Table", "k", *headings)
     for name, A in tables.items():
         spreads = A.std(axis=0)
@@ -37,7 +45,38 @@ def standardised(options: Namespace) -> None:
             ours, best = found.certificate, error_curve(Z, found).best[k]
             errors = [certificate.residual for certificate in others]
             shape = f"{name}, {len(A):,} x {A.shape[1]:,}"
-            table.row(shape, k, seconds, ours.residual, ours.f, *errors, best)
+            table.row(
+                shape,
+                k,
+                seconds,
+                timed_lapack(Z, k, budget=0.3)[0],
+                ours.residual,
+                ours.f,
+                *errors,
+                best,
+            )
+
+
+def tied(options: Namespace) -> None:
+    """Columns of one norm: our time over LAPACK's, for each k"""
+    rng, n = np.random.default_rng(0), 10_000 if options.quick else 100_000
+    phases = 6 * rng.standard_normal((64, 3)) @ rng.random((3, n))
+    entries = rng.integers(200, size=(5, 1, 1500)) == np.arange(200)[:, None]
+    matrices = {
+        "Gaussian": rng.standard_normal((100, 100)),
+        "far-field kernel": 1
+        / cdist(rng.random((400, 3)), rng.random((250, 3)) + np.array([1.5, 0, 0])),
+        "dummies": entries.any(axis=0).astype(float),
+        "Fourier features": np.vstack([np.cos(phases), np.sin(phases)]),
+        "unit vectors": rng.standard_normal((100, 3 * n)),
+    }
+    ranks = [5, 30, 90]
+    table = Table("Matrix", *(f"k = {k}" for k in ranks))
+    for name, A in matrices.items():
+        Z = A / np.linalg.norm(A, axis=0)
+        ours = [timed(partial(select_columns, Z, k, rng=0), budget=0.3)[0] for k in ranks]
+        peers = [timed_lapack(Z, k, budget=0.3)[0] for k in ranks]
+        table.row(f"{name}, {len(A):,} x {A.shape[1]:,}", *np.divide(ours, peers).tolist())
 
 
 def grow_greedily(A: np.ndarray, k: int) -> list[int]:
@@ -93,4 +132,4 @@ def oversampling(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [standardised, oversampling], _data.DATA_OPTION)
+    main(__doc__, [standardised, tied, oversampling], _data.DATA_OPTION)

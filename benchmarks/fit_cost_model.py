@@ -1,22 +1,21 @@
-"""Measure the two constants in seqrcs/core/_sketch/cost_model.py."""
+"""Measure the sketch's two figures in seqrcs/_runtime/tuning.py."""
 
 from argparse import Namespace
 from functools import partial
 from statistics import geometric_mean
-from unittest import mock
 
 import numpy as np
 
 from _harness import Table, main, timed
 from seqrcs import gallery, select_columns
-from seqrcs.core import _cost_model as cost_model
+from seqrcs._runtime.tuning import Tuning, tuned
 
 
 def seconds_with(constant: str, value: float, d: int, n: int, k: int) -> float:
     """Average over both memory orders, a flat and a falling spectrum, and several sketches."""
     flat = gallery.gaussian(d, n, rng=0)
     falling = np.asfortranarray(flat * np.geomspace(1, 1e-4, d)[:, None])
-    with mock.patch.multiple(cost_model, _LARGE_ENTRIES=np.inf, **{constant: value}):
+    with tuned(Tuning(uncached_entries=np.inf, **{constant: value})):
         return geometric_mean(
             timed(partial(select_columns, A, k, rng=seed), budget=0.05)[0]
             for A in (flat, falling)
@@ -25,27 +24,27 @@ def seconds_with(constant: str, value: float, d: int, n: int, k: int) -> float:
 
 
 def candidate_cost(options: Namespace) -> None:
-    """Time over the best time, for each value of _CANDIDATE_COST"""
+    """Time over the best time, for each value of candidate_cost"""
     values = [0.125, 0.25, 0.5, 1.0, 2.0, 4.0]
     shapes = [(32, 50_000, 32), (50, 30_000, 25), (200, 30_000, 20), (300, 60_000, 150)]
     shapes += [(20, 1_000_000, 20), (100, 400_000, 10), (100, 400_000, 100)]
     table, rows = Table("d, n, k", *map(str, values)), []
     for shape in shapes[:1] if options.quick else shapes:
-        times = np.array([seconds_with("_CANDIDATE_COST", value, *shape) for value in values])
+        times = np.array([seconds_with("candidate_cost", value, *shape) for value in values])
         rows.append((times / times.min()).tolist())
         table.row(shape, *rows[-1])
     table.row("geometric mean", *map(geometric_mean, zip(*rows, strict=True)))
 
 
 def break_even(options: Namespace) -> None:
-    """Time with a sketch over time without, against n k; _BREAK_EVEN_WORK is where it is 1"""
+    """Time with a sketch over time without, against n k; sketch_work is where it is 1"""
     powers = range(16, 18 if options.quick else 21)
     table = Table("d, k", *(f"2^{power}" for power in powers))
     for d, k in [(8, 8), (16, 16), (32, 32), (50, 25), (40, 10), (64, 64)]:
         ratios = []
         for power in powers:
             shape = (d, 2**power // k, k)
-            always, never = (seconds_with("_BREAK_EVEN_WORK", work, *shape) for work in (0, np.inf))
+            always, never = (seconds_with("sketch_work", work, *shape) for work in (0, np.inf))
             ratios.append(always / never)
         table.row((d, k), *ratios)
 

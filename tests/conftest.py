@@ -1,13 +1,16 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import replace
 
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
 from oracles import DTYPES
+from seqrcs._runtime import tuning
 from seqrcs._runtime.blas_limits import single_threaded_blas
+from seqrcs._runtime.tuning import tuned
 
 matplotlib.use("Agg")
 
@@ -20,6 +23,13 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 @pytest.fixture(params=DTYPES, ids=lambda dtype: dtype.__name__)
 def dtype(request):
     return request.param
+
+
+@pytest.fixture
+def tune():
+    """Return a function that changes figures of the tuning until the test ends."""
+    with ExitStack() as stack:
+        yield lambda **changes: stack.enter_context(tuned(replace(tuning(), **changes)))
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,7 @@
 """Slow, plain references that share no code with the library."""
 
+import tracemalloc
+
 import numpy as np
 import scipy.linalg
 
@@ -129,3 +131,33 @@ def assert_certified(A, indices, certificate, f=None):
     assert np.all(sigma[:k] <= rho * scipy.linalg.svdvals(double(A)[:, indices]) + noise)
     tail = scipy.linalg.svdvals(residual(A, indices))[: len(sigma) - k]
     assert np.all(tail <= rho * sigma[k:] + noise)
+
+
+def standardise(A, center=True, scale=True):
+    """In extended precision, with the mean subtracted twice."""
+    Z = np.asarray(A).astype(np.clongdouble if np.iscomplexobj(A) else np.longdouble)
+    if center:
+        means = Z.mean(axis=0)
+        Z = Z - means
+        Z -= Z.mean(axis=0)
+        Z *= np.sqrt((abs(Z) ** 2).mean(axis=0)) > np.finfo(A.dtype).eps * abs(means)
+    norms = np.sqrt((abs(Z) ** 2).sum(axis=0))
+    return (Z / np.where(norms > 0, norms, 1) if scale else Z).astype(double(A[:0]).dtype)
+
+
+def counts(d, n, seed=0):
+    """Mostly sparse counts from a few factors, with full, constant, zero and repeated columns."""
+    rng = np.random.default_rng(seed)
+    rates = np.exp(0.4 * random((d, 4), seed=seed) @ random((4, n), seed=seed + 1))
+    A = rng.poisson(rates * np.exp(rng.normal(-1.5, 1.5, n))).astype(float)
+    A[:, 0], A[:, 1], A[:, -3:] = 0, 7, 2 * A[:, 2:5]
+    return A
+
+
+def traced(call):
+    call()  # loads the kernels
+    tracemalloc.start()
+    try:
+        return call(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

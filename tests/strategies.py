@@ -2,13 +2,13 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass
-from unittest import mock
 
 import numpy as np
 import scipy.sparse
 from hypothesis import strategies as st
 
 from oracles import DTYPES, decays, gaussian_kernel, graded, of_rank, random
+from seqrcs._runtime.tuning import Tuning, tuned
 from seqrcs.core import OSNAP, SRFT, CountSketch, Gaussian, LessEntries, LessRows
 
 seeds = st.integers(0, 2**32 - 2)
@@ -35,34 +35,29 @@ _LAYOUTS = {
     "big-endian": lambda A: A.astype(A.dtype.newbyteorder(">")),
 }
 
-_THRESHOLDS = {
-    "_inputs.sources.base._SERIAL_ENTRIES": 1,
-    "_runtime.narrow._KERNEL_ENTRIES": 1,
-    "core._certify.qr._GRAM_ENTRIES": 0,
-    "core._certify.qr._THREADED_WORK": 1,
-    "core._certify.scan._SCREEN_ENTRIES": 0,
-    "core._certify.scores._KERNEL_ENTRIES": 1,
-    "core._oversample._EXACT_ENTRIES": 0,
-    "core._routes.screening.SCREEN_ENTRIES": 0,
-    "core._design.determinant.POOL": 8,
-    "core._pivot.streamed._ROUND_COST": 0,
-    "core._error.search._DENSE_ENTRIES": 0,
-    "core._design.growth.POOL": 4,
-    "core._pivot.projection._BLOCK": 4,
-    "core._pivot.reflection._NARROWEST_BLOCK": 4,
-    "core._pivot.reflection._LAPACK_WORK": 200,
-    "core._cost_model._BREAK_EVEN_WORK": 0,
-    "core._cost_model._FEW_PIVOTS": 1,
-    "core._cost_model._SMALL_WORK": 0,
-}
+AS_IF_LARGE = Tuning(
+    serial_entries=1,
+    narrow_entries=1,
+    threaded_qr_work=1,
+    cholesky_qr_entries=0,
+    sketch_work=0,
+    small_work=0,
+    few_pivots=1,
+    least_trial_rank=2,
+    block_pivots=4,
+    lapack_work=200,
+    single_screen_entries=0,
+    norm_screen_entries=0,
+    pool_entries=0,
+    dense_entries=0,
+    greedy_pivots=8,
+    proposed_columns=8,
+)
 
 
 def as_if_large():
     """Let small input take the paths of large input."""
-    stack = ExitStack()
-    for name, value in _THRESHOLDS.items():
-        stack.enter_context(mock.patch(f"seqrcs.{name}", value))
-    return stack
+    return tuned(AS_IF_LARGE)
 
 
 @dataclass(frozen=True)

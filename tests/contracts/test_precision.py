@@ -82,7 +82,6 @@ def test_an_offset_adds_no_rank_and_hides_no_short_column(name, d, dtype):
     assert CENTRED[name](A) == 2
 
 
-@pytest.mark.filterwarnings("ignore:the columns' norms tie")
 @settings(max_examples=settings().max_examples // 3)
 @given(
     seeds,

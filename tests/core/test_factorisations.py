@@ -10,7 +10,6 @@ from oracles import (
     eps,
     graded,
     lapack_pivots,
-    log_volume,
     of_rank,
     random,
     relative,
@@ -18,8 +17,6 @@ from oracles import (
 )
 from seqrcs import select_columns
 from seqrcs.core import OSNAP, SRFT, CountSketch, Gaussian, qrcp, se_qrcs, srrqr
-from seqrcs.core._certify.basis import Basis
-from seqrcs.core._pivot.swaps import Tableau
 
 FACTORISATIONS = [qrcp, srrqr, se_qrcs]
 
@@ -104,28 +101,6 @@ def test_srrqr_bounds_the_interpolation_coefficients(dtype, k):
     assert np.abs(scipy.linalg.solve_triangular(R[:, :k], R[:, k:])).max() <= 1.001 + 1e3 * eps(A)
     assert_certified(A, result.perm[:k], result.certificate, 1.001)
     assert np.all(np.diff(np.abs(R.diagonal())) <= 20 * eps(A))
-
-
-@pytest.mark.parametrize("k", [1, 3, 6, 9])
-@pytest.mark.parametrize("field", [np.float64, np.complex128])
-def test_updated_factors_match_a_refactorisation(field, k):
-    A, chosen = random((9, 40), field), np.arange(k)
-    tableau = Tableau.of(A, Basis(chosen, A[:, chosen]))
-    for _ in range(6):
-        i, j, gain = tableau.best_swap(chosen, 0)
-        before = log_volume(A[:, chosen])
-        tableau.swap(i, j)
-        chosen[i] = j
-        pseudoinverse = np.linalg.pinv(A[:, chosen])
-        assert log_volume(A[:, chosen]) - before == pytest.approx(np.log(gain))
-        np.testing.assert_allclose(tableau.X, pseudoinverse @ A, atol=1e-12)
-        for updated, fresh in [
-            (tableau.inverse.conj().T, pseudoinverse.conj().T),
-            (tableau.residuals, residual(A, chosen)),
-        ]:
-            np.testing.assert_allclose(
-                updated.conj().T @ updated, fresh.conj().T @ fresh, atol=1e-11
-            )
 
 
 @pytest.mark.parametrize("embedding", [CountSketch(150), OSNAP(200, 3)])

@@ -1,6 +1,5 @@
-"""`center` and `scale`, columns that tie, and what a selection says when it ends at the rank."""
+"""`center` and `scale`, and what a selection says when it ends at the rank."""
 
-import itertools
 import tracemalloc
 import warnings
 
@@ -12,12 +11,11 @@ import scipy.linalg
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sklearn.datasets import load_digits
 
 from oracles import (
     assert_certified,
     best_swap_by_distances,
-    double,
+    counts,
     eps,
     graded,
     of_rank,
@@ -25,9 +23,10 @@ from oracles import (
     random,
     rounding,
     score_tolerance,
+    standardise,
 )
 from seqrcs import select_columns
-from seqrcs.core import _error_curve, certify, error_curve
+from seqrcs.core import certify, error_curve
 from strategies import (
     bounds,
     cases,
@@ -47,28 +46,6 @@ FORMS = {
     "csr": scipy.sparse.csr_array,
     "Dask": lambda A: da.from_array(A, chunks=(-(-len(A) // 3), -(-A.shape[1] // 2))),
 }
-pytestmark = pytest.mark.filterwarnings("ignore:the columns' norms tie")
-
-
-def standardise(A, center=True, scale=True):
-    """In extended precision, with the mean subtracted twice."""
-    Z = np.asarray(A).astype(np.clongdouble if np.iscomplexobj(A) else np.longdouble)
-    if center:
-        means = Z.mean(axis=0)
-        Z = Z - means
-        Z -= Z.mean(axis=0)
-        Z *= np.sqrt((abs(Z) ** 2).mean(axis=0)) > np.finfo(A.dtype).eps * abs(means)
-    norms = np.sqrt((abs(Z) ** 2).sum(axis=0))
-    return (Z / np.where(norms > 0, norms, 1) if scale else Z).astype(double(A[:0]).dtype)
-
-
-def counts(d, n, seed=0):
-    """Mostly sparse counts from a few factors, with full, constant, zero and repeated columns."""
-    rng = np.random.default_rng(seed)
-    rates = np.exp(0.4 * random((d, 4), seed=seed) @ random((4, n), seed=seed + 1))
-    A = rng.poisson(rates * np.exp(rng.normal(-1.5, 1.5, n))).astype(float)
-    A[:, 0], A[:, 1], A[:, -3:] = 0, 7, 2 * A[:, 2:5]
-    return A
 
 
 @settings(max_examples=settings().max_examples // 2)
@@ -161,7 +138,8 @@ def test_flags_must_be_booleans():
 
 
 def test_sparse_input_stays_sparse():
-    A = scipy.sparse.random_array((20_000, 30_000), density=2e-4, random_state=0, format="csc")
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.random_array((20_000, 30_000), density=2e-4, random_state=rng, format="csc")
     tracemalloc.start()
     found = select_columns(A, 2, rng=0, **BOTH)
     peak = tracemalloc.get_traced_memory()[1]
@@ -171,42 +149,6 @@ def test_sparse_input_stays_sparse():
     squares = A.power(2).sum(axis=0) - A.sum(axis=0) ** 2 / 20_000
     captured = ((A.T @ Q) ** 2).sum(axis=1)[squares > 0] / squares[squares > 0]
     assert found.certificate.residual == pytest.approx(np.sqrt(1 - captured.mean()), rel=1e-9)
-
-
-@pytest.mark.parametrize("k", [5, 12, 17])
-@pytest.mark.parametrize("data", ["digits", "counts"])
-def test_tied_columns_get_a_small_error_within_f(data, k):
-    Z = standardise(load_digits().data if data == "digits" else counts(20, 3000))
-    found, least = (select_columns(Z, k, objective=name, rng=0) for name in ("volume", "error"))
-    assert_certified(Z, found.indices, found.certificate, f=2)
-    error = projection_error(Z, least.indices)
-    assert error - 1e-12 <= projection_error(Z, found.indices) <= 1.03 * error
-
-
-def test_a_bound_that_costs_error_is_kept_with_a_warning():
-    # Two columns lie alone, and the error lies in two large, close families.
-    axes = np.eye(4)
-    Z = standardise(
-        np.column_stack([axes[0]] * 200 + [axes[0] + 0.3 * axes[1]] * 200 + [*axes[2:]]), False
-    )
-    with pytest.warns(UserWarning, match=r"norms tie.* f=2\.0 leaves .*% more error"):
-        found = select_columns(Z, 2, rng=0)
-    pairs = map(list, itertools.combinations([0, 200, 400, 401], 2))
-    best = min(projection_error(Z, p) for p in pairs if best_swap_by_distances(Z, p) <= 2)
-    assert found.certificate.f <= 2
-    assert projection_error(Z, found.indices) == pytest.approx(best)
-
-
-@pytest.mark.parametrize("k", [6, 19])
-@pytest.mark.parametrize("precision", [np.float32, np.float64])
-def test_ties_are_broken_alike_in_either_order(k, precision):
-    A = counts(20, 16_000).astype(precision)
-    chosen = []
-    for order in "CF":  # NumPy sums in another order too, so the entries differ by rounding
-        Z = np.array(A[:, A.std(axis=0) > 0], order=order)
-        Z = (Z - Z.mean(axis=0)) / Z.std(axis=0)
-        chosen.append(select_columns(Z, k, rng=0).indices.tolist())
-    assert chosen[0] == chosen[1]
 
 
 @pytest.mark.parametrize("shape", [(6, 50), (600, 20)])
@@ -240,9 +182,9 @@ def test_small_columns_that_depend_on_the_others_get_no_warning():
 @pytest.mark.parametrize("iterated", [False, True])
 @pytest.mark.parametrize("shape", [(40, 500), (500, 40)])
 @pytest.mark.parametrize("form", ["C", "csr", "Dask"])
-def test_the_error_curve_agrees_with_projections_and_the_svd(form, shape, iterated, monkeypatch):
+def test_the_error_curve_agrees_with_projections_and_the_svd(form, shape, iterated, tune):
     if iterated:
-        monkeypatch.setattr(_error_curve, "_LARGEST_SVD", 0)
+        tune(largest_svd=0)
     A = graded(*shape, 1e-40, np.complex128) + 3
     A[:, 9] = A[:, 2]
     for options in ({"center": False, "scale": False}, BOTH):
@@ -265,9 +207,3 @@ def test_the_error_curve_ends_at_the_certificate():
         assert curve.errors[[0, -1]] == pytest.approx([1, found.certificate.residual])
     assert error_curve(np.zeros((3, 4)), [1]).errors.tolist() == [0, 0]
     assert error_curve(np.empty((0, 4)), []).best.tolist() == [0]
-
-
-def test_a_tolerance_takes_no_more_tied_columns_than_pivoted_qr():
-    Z = standardise(graded(40, 900, 1e-6))
-    pivots = np.abs(scipy.linalg.qr(Z, mode="r", pivoting=True)[0].diagonal())
-    assert select_columns(Z, rtol=1e-2, rng=0).rank <= (pivots > 1e-2).sum() + 1

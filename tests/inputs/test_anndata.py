@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import random
 from seqrcs import select_columns
 from seqrcs._inputs.arrays import as_source
-from seqrcs._inputs.readers import stored_sparse, stores, window
+from seqrcs._inputs.readers import stored_sparse
 from seqrcs.applications import cur, deim, hoid, lowrank
 from seqrcs.core import certify
 
@@ -101,11 +101,8 @@ def test_repeated_names_stand_for_all_their_columns():
 
 @pytest.mark.parametrize("view", VIEWS)
 @pytest.mark.parametrize("form", STORED)
-def test_stored_blocks_are_those_of_the_matrix(data, form, view, monkeypatch):
-    monkeypatch.setattr(stored_sparse, "_WIDEST_BLOCK", 6)
-    monkeypatch.setattr(stored_sparse, "_BINS", 8)
-    monkeypatch.setattr(stores, "_SLAB_ENTRIES", 60)
-    monkeypatch.setattr(window, "COPY_ENTRIES", 100)
+def test_stored_blocks_are_those_of_the_matrix(data, form, view, tune):
+    tune(widest_sparse_block=6, sparse_bins=8, slab_entries=60, copy_entries=100)
     adata, X = viewed(data[form], view)
     columns = as_source(adata)
     for source, expected in ((columns, X), (columns.transposed(), X.T)):
@@ -125,11 +122,10 @@ def test_stored_blocks_are_those_of_the_matrix(data, form, view, monkeypatch):
 
 
 @pytest.mark.parametrize("form", ["csr", "csc"])
-def test_a_sparse_file_is_streamed_and_every_read_is_counted(tmp_path, form, monkeypatch):
+def test_a_sparse_file_is_streamed_and_every_read_is_counted(tmp_path, form, monkeypatch, tune):
     rng = np.random.default_rng(0)
     X = FORMS[form](rng.integers(4, size=(400, 400)).astype(np.float32))
-    monkeypatch.setattr(stored_sparse, "_WIDEST_BLOCK", 16)
-    monkeypatch.setattr(stored_sparse, "_BINS", 32)
+    tune(widest_sparse_block=16, sparse_bins=32)
     with h5py.File(tmp_path / "X.h5", "w") as file:
         write_elem(file, "X", X)
         source, read, entries = as_source(sparse_dataset(file["X"])), h5py.Dataset.__getitem__, []

@@ -6,7 +6,6 @@ import tracemalloc
 import warnings
 from collections import Counter
 from itertools import pairwise
-from unittest import mock
 
 import h5py
 import numpy as np
@@ -19,16 +18,16 @@ from threadpoolctl import threadpool_limits
 from oracles import random
 from seqrcs import select_columns
 from seqrcs._inputs.arrays import as_source, unfolding
-from seqrcs._inputs.readers import stores
 from seqrcs._inputs.sources import Ledger
 from seqrcs._runtime.threads import one_threaded_level
+from seqrcs._runtime.tuning import Tuning, tuned
 from seqrcs.applications import deim, hoid
 from seqrcs.core import OSNAP
 
 
 def buffers(slab_entries, buffer_entries):
     """Lower the sizes, so that small arrays are cut as large ones are."""
-    return mock.patch.multiple(stores, _SLAB_ENTRIES=slab_entries, _BUFFER_BYTES=8 * buffer_entries)
+    return tuned(Tuning(slab_entries=slab_entries, buffer_bytes=8 * buffer_entries))
 
 
 class CountingStore(zarr.storage.MemoryStore):

@@ -8,7 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import cache
-from types import SimpleNamespace
+from types import FunctionType, SimpleNamespace
 
 import numpy as np
 import pytest
@@ -235,10 +235,20 @@ from numba.core import caching
 def refuse(self): raise PermissionError
 caching._CacheLocator.ensure_cache_path = refuse
 import seqrcs
-from seqrcs.core._pivot.streamed import pivot_among
-print(seqrcs.select_columns([[1, 0, 3], [0, 2, 0]], 2).indices, pivot_among.stats.cache_path)
+from seqrcs.core._pivot.kernels import pivot
+print(seqrcs.select_columns([[1, 0, 3], [0, 2, 0]], 2).indices, pivot.stats.cache_path)
 """
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert done.stdout.strip() == "[2 1] None"
+
+
+def test_threadpoolctl_has_its_own_functions_back_after_a_call():
+    def wrappers():
+        handles = [library.dynlib for library in ThreadpoolController().lib_controllers]
+        return [v for h in handles for v in vars(h).values() if isinstance(v, FunctionType)]
+
+    with threads.one_threaded_level():
+        assert wrappers()
+    assert not wrappers()

@@ -86,21 +86,12 @@ def subtract_product(C: Array, A: Array, B: Array) -> None:
 
 def solve_triangular_in_place(T: Array, B: Array, *, lower: bool, unit: bool = False) -> None:
     """Overwrite B with ``inv(T) @ B``, reading one triangle of T."""
-    _triangular("trsm", T, B, lower, unit)
-
-
-def multiply_triangular_in_place(T: Array, B: Array) -> None:
-    """Overwrite B with ``T @ B``, for an upper triangular T."""
-    _triangular("trmm", T, B, False, False)
-
-
-def _triangular(name: str, T: Array, B: Array, lower: bool, unit: bool) -> None:
     if B.size == 0:
         return
     (flip_b, ldb), (flip_t, ldt) = _layout(B), _layout(T)
     char = B.dtype.char
     _call(
-        name, char, b"R" if flip_b else b"L", b"L" if lower != flip_t else b"U",
+        "trsm", char, b"R" if flip_b else b"L", b"L" if lower != flip_t else b"U",
         b"N" if flip_b == flip_t else b"T", b"U" if unit else b"N",
         *(B.T if flip_b else B).shape, _constant(1, char), T, ldt, B, ldb,
     )  # fmt: skip

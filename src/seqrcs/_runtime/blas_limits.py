@@ -22,6 +22,7 @@ class _Library(NamedTuple):
     set: Callable[[int], Any]
     per_thread: bool
     set_returns_previous: bool = False
+    show: Callable[[bool], None] = lambda is_held: None  # other threads the saved limit, or not
 
 
 @cache
@@ -51,11 +52,10 @@ def _shared(handle: Any, getter: str, setter: str) -> _Library:
     """Let other threads' threadpoolctl read and write the saved limit while calls hold it down.
 
     Otherwise a `threadpool_limits` block that begins during a call would save our 1, and put it
-    back for good if it ends after the call. All its controllers of a library share this handle.
+    back for good if it ends after the call. All its controllers of a library share this handle,
+    which has its own functions back whenever no call is under way.
     """
     get, set_ = getattr(handle, getter), getattr(handle, setter)
-    # BLIS says -1 for 1. The lambdas also make the tuple hashable, which C functions are not.
-    library = _Library(lambda: max(get(), 1), lambda limit: set_(limit), per_thread=False)
 
     def get_limit() -> int:
         with _holders.lock:
@@ -68,8 +68,12 @@ def _shared(handle: Any, getter: str, setter: str) -> _Library:
             else:
                 set_(limit)
 
-    setattr(handle, getter, get_limit)
-    setattr(handle, setter, set_limit)
+    def show(is_held: bool) -> None:
+        setattr(handle, getter, get_limit if is_held else get)
+        setattr(handle, setter, set_limit if is_held else set_)
+
+    # BLIS says -1 for 1. The lambdas also make the tuple hashable, which C functions are not.
+    library = _Library(lambda: max(get(), 1), lambda limit: set_(limit), False, show=show)
     return library
 
 
@@ -90,6 +94,7 @@ class _Holders:
             for library in _libraries():
                 if not (library.per_thread or library in self.saved):
                     self.saved[library] = library.get() or 1
+                    library.show(True)
                     library.set(1)
             return list(self.saved.values())
 
@@ -103,6 +108,7 @@ class _Holders:
         for library, limit in self.saved.items():
             if library.get() == 1:  # any other value was set since, and stands
                 library.set(limit)
+            library.show(False)
         self.saved = {}
 
 

@@ -11,17 +11,16 @@ import numpy as np
 from .blocks import flatten, is_dense, multiply, squared_norms, unit_stride_axis
 from .jit import kernel
 from .noise import PIECE
+from .tuning import tuning
 from .types import Array, Block
 
-_KERNEL_ENTRIES = 2**15  # a smaller block does not repay loading a kernel
-_FEW_ROWS = 20
 _TILE = 1024  # columns, enough for the prefetcher and few enough for the sums to stay in cache
 
 
 def product_and_norms(left: Array, block: Block, wants_norms: bool = True) -> tuple[Array, Any]:
     """Return ``left @ block`` in C order, and the block's squared column norms if wanted."""
     (d, width), rows = block.shape, len(left)
-    if not _suits_kernels(block) or (rows > _FEW_ROWS and not wants_norms):
+    if not _suits_kernels(block) or (rows > tuning().narrow_rows and not wants_norms):
         return multiply(left, block), squared_norms(block) if wants_norms else None
     if d > PIECE:
         half = (d // PIECE + 1) // 2 * PIECE if d >= 2 * PIECE else d // 2
@@ -30,7 +29,7 @@ def product_and_norms(left: Array, block: Block, wants_norms: bool = True) -> tu
         with np.errstate(over="ignore", invalid="ignore"):
             return product + lower, norms + lower_norms
     a, ld, by_row = flatten(block)
-    own = rows if rows <= _FEW_ROWS else 0
+    own = rows if rows <= tuning().narrow_rows else 0
     group = 2 if by_row else 4
     padded = np.zeros((-(-own // group) * group, -(-d // 4) * 4), block.dtype)
     padded[:own, :d] = left[:own]
@@ -47,7 +46,7 @@ def column_norms(block: Block) -> Array:
 
 
 def _suits_kernels(block: Block) -> bool:
-    is_large = min(block.shape[0], PIECE) * block.shape[1] >= _KERNEL_ENTRIES
+    is_large = min(block.shape[0], PIECE) * block.shape[1] >= tuning().narrow_entries
     is_real = is_large and is_dense(block) and block.dtype.kind != "c"
     return is_real and unit_stride_axis(block) is not None
 

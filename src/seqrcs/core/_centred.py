@@ -9,23 +9,17 @@ from dataclasses import replace
 import numpy as np
 
 from .._inputs.sources import ColumnSource
-from .._runtime import NO_INDICES, Array, Block, Indices
+from .._runtime import NO_INDICES, Array, Indices, tuning
 from .._runtime.blocks import (
-    adjoint,
-    chunk_width,
-    gather,
-    multiply,
-    ranges,
-    residual_norms,
     squared_norms,
 )
-from ._certify.basis import Basis, independent_basis, rounding_in
+from ._certify.basis import Basis, rounding_in
+from ._certify.independence import independent_basis
+from ._certify.projected import Projected, columns_where
 from ._certify.scan import scan
 from ._driver import choose
 from ._pivot.repair import repair
 from ._request import Outcome, Request
-
-_ROUNDS = 8  # one is usual; another only if noise took the place of a shorter, real column
 
 
 def choose_centred(
@@ -35,36 +29,27 @@ def choose_centred(
     first = choose(source, request, rng)
     if rounding is None:
         return first
-    outcome, noise = first.on_stand_in(), NO_INDICES
-    for _ in range(_ROUNDS):
+    outcome, noise = first, NO_INDICES
+    for _ in range(tuning().most_noise_rounds):
         matrix, basis = outcome.surveyed.source, outcome.basis
         if basis.is_clear_of(rounding[basis.indices]):
             break
         real = independent_basis(basis.indices, basis.columns, rounding[basis.indices])
         found = np.union1d(_explained(matrix, real, rounding), basis.indices)
         noise = np.union1d(noise, np.setdiff1d(found, real.indices))
-        outcome = choose(source, _without(request, noise, source.shape[1]), rng).on_stand_in()
+        outcome = choose(source, _without(request, noise, source.shape[1]), rng)
     return _among_all(outcome, request, rounding) if len(noise) else first
 
 
 def _explained(source: ColumnSource, basis: Basis, rounding: Array) -> Indices:
     """List the columns that differ from combinations of the basis only by their rounding."""
-    lengths, Q = np.sqrt(squared_norms(basis.R)), basis.Q
-    to_terms, on_terms = basis.inverse * lengths[:, None], rounding[basis.indices]
+    sizes, on_terms = np.sqrt(squared_norms(basis.R))[:, None], rounding[basis.indices]
 
-    def in_block(start: int, block: Block) -> Indices:
-        found = [NO_INDICES]
-        for part in ranges(block.shape[1], chunk_width(len(Q))):
-            own = np.arange(part.start, part.stop)
-            columns = gather(block, own)
-            coordinates = multiply(adjoint(Q), columns)
-            left = np.sqrt(residual_norms(Q, columns, own - part.start, coordinates))
-            sizes = np.sqrt(squared_norms(columns))
-            noise = rounding_in(to_terms @ coordinates, on_terms, sizes, rounding[start + own])
-            found.append(start + own[left <= noise])
-        return np.concatenate(found)
+    def is_noise(own: Projected) -> Array:
+        noise = rounding_in(own.coefficients * sizes, on_terms, own.lengths, rounding[own.indices])
+        return own.residuals <= noise
 
-    return np.concatenate(source.collect("find the noise", in_block))
+    return columns_where(source, basis, "find the noise", is_noise)
 
 
 def _without(request: Request, noise: Indices, n: int) -> Request:
@@ -84,4 +69,4 @@ def _among_all(outcome: Outcome, request: Request, rounding: Array) -> Outcome:
     if not swapped.is_clear_of(rounding[swapped.indices]):
         swapped, found = basis, scan(source, basis, full)
     rules = replace(rules, limit=request.limit(source.shape, rules.n_forced))
-    return outcome.settled(found, request=request, basis=swapped, rules=rules, pool=None)
+    return outcome.settled(swapped, found, request=request, rules=rules, pool=None)

@@ -6,24 +6,46 @@ from functools import partial
 import numpy as np
 
 from .._inputs.sources import ColumnSource
-from ._request import Outcome, Request
-from ._routes import early_proposal, is_tall, route_for
-from ._routes.tall import on_reduction
-from ._ties import choose_among_tied
+from .._runtime import tuning
+from ._error.greedy import greedy_by_error
+from ._request import Outcome, Proposal, Request, Route
+from ._routes import is_tall, route_for, trial_proposal
+from ._routes.tall import on_row_factor
 
 
 def choose(source: ColumnSource, request: Request, rng: np.random.Generator) -> Outcome:
-    """Select columns. It never warns, as callers may go on to try another request."""
-    state = rng.bit_generator.state
-    proposal = None if request.norms_tie else early_proposal(source, request, rng)
-    if proposal is None:
-        if is_tall(source, request):
-            return on_reduction(source, lambda factor: choose(factor, request, rng))
-        if request.norms_tie:
-            return choose_among_tied(source, request, partial(choose, rng=rng), rng)
-        proposal = route_for(source, request, rng).propose(source, request)
-    if request.norms_tie is None and proposal.surveyed.n_tied >= max(proposal.basis.rank, 2):
-        rng.bit_generator.state = state  # so that the result is the one that `scale` gives
-        del proposal
-        return choose(source, replace(request, norms_tie=True), rng)
+    """Select columns. It never warns, as callers may go on to try another request.
+
+    For tall input the outcome refers to A's row factor; `Outcome.on_input` takes A's own columns.
+    """
+    if proposal := trial_proposal(source, request, rng):
+        return request.objective.finish(proposal, rng)
+    if is_tall(source, request):
+        return on_row_factor(source, request.excluded, partial(choose, request=request, rng=rng))
+    route = route_for(source, request, rng)
+    start = request.start(route.read(source, request))
+    proposal = _among_ties(start, route, rng) if _has_ties(start) else route.extend(start)
     return request.objective.finish(proposal, rng)
+
+
+def _has_ties(start: Proposal) -> bool:
+    """Tell whether the norms tie, and a given k leaves a choice of spans."""
+    request, surveyed = start.request, start.surveyed
+    most = min(surveyed.n_tied, surveyed.source.shape[0])
+    has_choice = start.basis.rank < start.rules.limit < most
+    return request.error_breaks_ties and request.k is not None and has_choice
+
+
+def _among_ties(start: Proposal, route: Route, rng: np.random.Generator) -> Proposal:
+    """Take the first pivots by error, one at a time, and leave any further ones to the route."""
+    # A tolerance bounds every residual, and the volume meets it with the fewest columns.
+    if start.request.rtol and (found := route.extend(start)).basis.rank < start.rules.limit:
+        return found
+    rules, most = (
+        replace(start.rules, repairs_least=True),
+        start.basis.rank + tuning().greedy_pivots,
+    )
+    if rules.limit <= most:
+        return greedy_by_error(replace(start, rules=rules), rng)
+    first = greedy_by_error(replace(start, rules=replace(rules, limit=most)), rng)
+    return route.extend(start.with_basis(first.basis, rules=rules))

@@ -9,19 +9,20 @@ import scipy.linalg
 from .._inputs.arrays import as_source
 from .._inputs.point_arguments import check_selection
 from .._inputs.sources import ColumnSource, DenseSource
-from .._runtime import Array, Indices, Matrix, one_threaded_level, read_only
+from .._runtime import Array, Indices, Matrix, one_threaded_level, read_only, tuning
 from .._runtime.blocks import adjoint, squared_norms
+from .._runtime.noise import SUM_ERROR
 from .._runtime.powers import rescale
-from ._certify.basis import Basis, independent_basis
+from ._certify.basis import Basis
+from ._certify.independence import independent_basis
 from ._certify.qr import householder_qr
 from ._certify.scores import squared_residuals
 from ._reduce.moments import standardised
-from ._reduce.reduction import reduce_rows
+from ._reduce.row_factor import gram_factor
 from ._sketch.row_sketch import project_into
 from ._sketch.survey import survey
 
-_LARGEST_SVD = 2048  # with more rows and more columns, iterating on a subspace is far cheaper
-_RESOLVED = 1e-4  # a Gram matrix keeps eight digits of a singular value that large
+_ACCURACY = 1e-8  # of squared errors and singular values
 _MOST_ITERATIONS = 40
 _CONVERGED = 1e-5
 
@@ -66,7 +67,7 @@ def error_curve(
         raise TypeError("selection=None names no columns; pass a result of select_columns")
     chosen = check_selection("selection", selection, A, source)
     source, rounding = standardised(source, center, scale)
-    is_large = min(source.shape) > max(_LARGEST_SVD, 4 * len(chosen))
+    is_large = min(source.shape) > max(tuning().largest_svd, 4 * len(chosen))
     if is_large:
         source = survey(source).source
         columns = source.take(chosen)
@@ -84,9 +85,9 @@ def error_curve(
 
 
 class Condensed(NamedTuple):
-    """A small matrix with the singular values of ``2**exponent A``, and stand-ins for columns.
+    """A small matrix with the singular values of ``2**exponent A``, and columns that go with it.
 
-    These leave of `factor` what the chosen columns leave of A.
+    They leave of `factor` what the chosen columns leave of A.
     """
 
     factor: Array
@@ -100,27 +101,18 @@ def condensed(source: ColumnSource, chosen: Indices) -> Condensed:
     is_tall = source.shape[0] > source.shape[1]
     if not min(source.shape):
         return Condensed(np.zeros((1, 1)), np.zeros((1, len(chosen))), np.zeros(1), 0)
-    found = reduce_rows(source if is_tall else source.transposed())
-    sigma = scipy.linalg.svdvals(found.factor)
-    is_resolved = sigma[: len(chosen) + 1][-1] >= _RESOLVED * sigma[0]
-    if not is_resolved or (is_tall and not _are_resolved(found.factor[:, np.unique(chosen)])):
+    found = gram_factor(source.transposed() if is_tall else source)
+    sigma, every = scipy.linalg.svdvals(found.factor), np.arange(len(found.factor))
+    # No combination of unit length errs by more than the longest column does.
+    error = found.errors(every, np.eye(len(every))).max() / SUM_ERROR
+    is_resolved = error <= _ACCURACY * sigma[: len(chosen) + 1][-1] ** 2
+    if not is_resolved or (is_tall and not found.resolves(np.unique(chosen), _ACCURACY)):
         found = found.reflected()
         sigma = scipy.linalg.svdvals(found.factor)
     if is_tall:
         return Condensed(found.factor, found.factor[:, chosen], sigma, found.exponent)
     columns = rescale(source.take(chosen).astype(found.factor.dtype), found.exponent)
     return Condensed(found.factor.T, columns, sigma, found.exponent)
-
-
-def _are_resolved(columns: Array) -> bool:
-    """Tell whether columns are independent enough for their Gram matrix to fix their span."""
-    lengths = np.sqrt(squared_norms(columns))
-    sigma = (
-        scipy.linalg.svdvals(columns[:, lengths > 0] / lengths[lengths > 0])
-        if lengths.any()
-        else []
-    )
-    return bool(np.min(sigma, initial=1) >= _RESOLVED)
 
 
 def _rows(source: ColumnSource, Q: Array) -> Array:
@@ -133,7 +125,7 @@ def _rows(source: ColumnSource, Q: Array) -> Array:
 def _left_over(source: ColumnSource, Q: Array) -> float:
     if not min(source.shape):
         return 0.0
-    return float(squared_residuals(source, Basis(np.full(Q.shape[1], -1), Q)).sum(dtype=float))
+    return float(squared_residuals(source, Basis.of(np.full(Q.shape[1], -1), Q)).sum(dtype=float))
 
 
 def _tails(squares: Array, rest: float) -> Array:

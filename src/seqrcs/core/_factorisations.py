@@ -15,11 +15,11 @@ from .._runtime import Array, Indices, Matrix, Seed, one_threaded_level, read_on
 from .._runtime.blocks import adjoint, count_leading, project_out
 from .._runtime.noise import long_sum_error, noise_floor
 from .._runtime.powers import rescale
+from ._certify.basis import basis_of
 from ._certify.qr import householder_qr
 from ._certify.rules import Rules
 from ._driver import choose
 from ._objectives import GreedyPivots, Volume
-from ._pivot.repair import basis_of
 from ._pivoted_qr import PivotedQR
 from ._request import Request
 from ._routes.direct import Direct
@@ -115,15 +115,15 @@ def _rank_from_pivots(surveyed: Survey, perm: Indices, pivots: Array) -> int:
     """Count the pivots above the noise. Those that LAPACK's long sums could make are remeasured."""
     source = surveyed.source
     floors = noise_floor(np.arange(len(pivots)), source.dtype) * surveyed.longest
-    doubt = long_sum_error(source.shape[0], source.dtype) * surveyed.longest
-    certain, possible = count_leading(pivots > floors + doubt), count_leading(pivots > floors)
+    error = long_sum_error(source.shape[0], source.dtype) * surveyed.longest
+    certain, possible = count_leading(pivots > floors + error), count_leading(pivots > floors)
     rank = certain
     if certain < possible:
         Q = householder_qr(source.take(perm[:certain]))[0]
         residuals = project_out(source.take(perm[certain:possible]), Q)
         R = scipy.linalg.qr(residuals, mode="r", pivoting=True)[0]
         rank += count_leading(np.abs(R.diagonal()) > floors[certain:possible])
-    ceiling = Rules(rank, 0, surveyed.longest).ceiling(rank, source.dtype)
+    ceiling = Rules(limit=rank, longest=surveyed.longest).ceiling(rank, source.dtype)
     if rank and pivots[rank - 1] <= ceiling:
         return basis_of(source, perm[:rank]).first_noise(1, ceiling) or rank
     return rank
@@ -138,12 +138,13 @@ def _factor(
         require_memory("R", (request.k or 0, n), source.dtype, "call select_columns or lower k")
     outcome = choose(source, request, rng)
     outcome.warn_of_shortfall()
+    outcome = outcome.on_input()
     basis, exponent = outcome.basis, outcome.surveyed.exponent
     is_basis = np.array_equal(outcome.indices, basis.indices)
     Q, R11 = (basis.Q, basis.R) if is_basis else householder_qr(outcome.columns())
     perm, vacated = pivots_first(outcome.indices, n)
-    if is_basis and basis.known and not source.is_lazy:
-        R12 = basis.known.coordinates(basis.known.others.searchsorted(perm[basis.rank :]))
+    if is_basis and (known := outcome.known) and not source.is_lazy:
+        R12 = known.coordinates(known.others.searchsorted(perm[basis.rank :]))
         R = rescale(np.hstack([R11, R12]), -exponent)
     elif len(R11) == n and not source.is_lazy:
         R = rescale(R11, -exponent)

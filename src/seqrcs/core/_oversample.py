@@ -11,18 +11,17 @@ from .._runtime import Array, Indices, abbreviate, warn
 from .._runtime.blocks import real_dtype
 from .._runtime.noise import SUM_ERROR, eps
 from ._centred import choose_centred
+from ._certify.basis import basis_of
 from ._certify.scan import scan
 from ._design.determinant import largest_determinant
 from ._driver import choose
 from ._objectives import Volume
-from ._pivot.repair import basis_of
 from ._reduce.moments import row_peaks
 from ._request import Outcome, Request
 from ._routes import is_tall
 from ._routes.direct import Direct
 
 _TIGHT = 1.01
-_EXACT_ENTRIES = 2**21
 
 
 def spanning(source: ColumnSource, request: Request, rng: np.random.Generator) -> Outcome:
@@ -73,10 +72,7 @@ def starting_request(request: Request, shape: tuple[int, int]) -> Request:
     """Adapt a request that is sure to span A, and so only finds the start of the search."""
     if request.limit(shape, 0) < shape[0]:
         return request
-    # Exchanges end higher from greedy pivots than from a sketch's, which matters near the rank.
-    is_cheap = request.embedding is None and math.prod(shape) <= _EXACT_ENTRIES
-    unproved = Volume(request.objective.f, certify=False)
-    return replace(request, objective=unproved, route=Direct() if is_cheap else None)
+    return replace(request, objective=Volume(request.objective.f, certify=False))
 
 
 def spans_the_rest(outcome: Outcome) -> bool:
@@ -84,19 +80,18 @@ def spans_the_rest(outcome: Outcome) -> bool:
     (d, n), rules, basis = outcome.surveyed.source.shape, outcome.rules, outcome.basis
     if basis.rank < rules.limit or basis.rank == d or outcome.request.k == n - len(rules.excluded):
         return True
-    room = replace(rules, limit=rules.limit + 1, bound=None)
+    room = replace(rules, limit=rules.limit + 1, f=math.inf)
     threshold = room.threshold(basis.rank, basis.dtype)
     ceiling = room.ceiling(basis.rank, basis.dtype)
     if outcome.exact_scan().largest_residual > max(threshold, ceiling):
         return False
-    return bool(scan(outcome.surveyed.source, basis, room).largest_signal <= threshold)
+    return bool(outcome.scan(room).largest_signal <= threshold)
 
 
 def oversampled(
     outcome: Outcome, certify: bool, rng: np.random.Generator, rounding: Array | None
 ) -> tuple[Outcome, Indices, float]:
     """Return the strongest basis within the k columns, the columns, and their efficiency."""
-    outcome = outcome.on_stand_in()
     request, source, rules = outcome.request, outcome.surveyed.source, outcome.rules
     assert request.k is not None
     if not outcome.basis.rank:  # every selection has the same, empty determinant
@@ -111,11 +106,11 @@ def oversampled(
         basis = inner.basis.renumbered(design.indices[positions])
     else:
         basis = basis_of(source, design.indices[positions])
-    rules = replace(rules, n_forced=inner.rules.n_forced, bound=None)
+    rules = replace(rules, n_forced=inner.rules.n_forced, f=math.inf)
     found = scan(source, basis, rules) if certify else None
     request = replace(request, objective=replace(request.objective, certify=certify))
     return (
-        outcome.settled(found, request=request, basis=basis, rules=rules),
+        outcome.settled(basis, found, request=request, rules=rules),
         design.indices[inner.indices],
         design.efficiency,
     )

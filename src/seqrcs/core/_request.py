@@ -4,15 +4,17 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
 from .._inputs.sources import ColumnSource
 from .._runtime import NO_INDICES, Array, Indices, warn, warn_if_missed
 from .._runtime.noise import SUM_ERROR, eps, noise_floor
-from ._certify.basis import Basis, independent_positions
-from ._certify.rules import Rules, SwapBound
+from ._certify.basis import Basis, basis_of
+from ._certify.independence import independent_positions
+from ._certify.known import Known
+from ._certify.rules import Rules
 from ._certify.scan import Certificate, Scan, certificate_from, scan
 from ._certify.shortlist import Shortlist
 from ._sketch.embeddings import Embedding
@@ -51,15 +53,20 @@ class Pool:
         return basis.renumbered(self.indices[basis.indices])
 
 
-Measure: TypeAlias = Callable[[Survey, Rules, Basis, Pool | None], Scan]
+Shortcut: TypeAlias = Callable[[Survey, Rules, Basis, Pool | None], Scan]
+"""Proves the bound on the scores with less work than a full scan."""
 
 
 class Route(ABC):
     """A fast way to good columns. It need not prove them."""
 
     @abstractmethod
-    def propose(self, source: ColumnSource, request: "Request") -> "Proposal":
-        """Read the source, and pick columns that extend the forced ones."""
+    def read(self, source: ColumnSource, request: "Request") -> Survey:
+        """Make the first pass, with whatever sketch the route needs."""
+
+    @abstractmethod
+    def extend(self, start: "Proposal") -> "Proposal":
+        """Add columns until the rules stop that. Those of the start come first."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +78,9 @@ class Objective(ABC):
     seeks_error: ClassVar[bool] = False  # and so promises no f
 
     @property
-    def bound(self) -> SwapBound | None:
-        """What a route aims at."""
-        return SwapBound(self.f)
+    def aim(self) -> float:
+        """The f that a route aims at."""
+        return self.f
 
     @property
     def needs_entries(self) -> bool:
@@ -106,7 +113,7 @@ class Request:
     k_sketch: int | None = None
     route: Route | None = None  # by default `route_for` decides
     terms: float = 0  # how many rounded terms each entry sums, if the matrix is itself a sketch
-    norms_tie: bool | None = False  # if so, seek a small error within f; None has the survey tell
+    error_breaks_ties: bool = False  # where the norms tie, propose by error and not by volume
 
     def expected_rank(self, shape: tuple[int, int]) -> int:
         """Return the rank to plan for."""
@@ -117,26 +124,25 @@ class Request:
         room = shape[1] - len(self.excluded) if self.k is None else self.k
         return min(shape[0], room - (len(self.forced) - n_forced))
 
-    def start(self, surveyed: Survey) -> tuple[Basis, Rules]:
-        """Return the independent forced columns, and the rules for adding to them."""
+    def start(self, surveyed: Survey) -> "Proposal":
+        """Return the independent forced columns, with the rules for adding to them."""
         source, longest = surveyed.source, surveyed.longest
         columns = source.take(self.forced)
         kept = independent_positions(columns, longest) if columns.size else NO_INDICES
-        # At rtol = 1 the longest column is within tolerance, however its norm was rounded.
-        rtol = 1 + SUM_ERROR * eps(source.dtype) if self.rtol == 1 else self.rtol or 0
+        # A residual that equals the tolerance is within it, however the two were rounded.
+        rtol = (self.rtol or 0) * (1 + SUM_ERROR * eps(source.dtype))
         tolerance = max(rtol * longest, math.sqrt(np.finfo(source.dtype).tiny))
-        limit, bound = self.limit(source.shape, len(kept)), self.objective.bound
         rules = Rules(
-            limit,
-            tolerance,
-            longest,
-            bound,
-            len(kept),
-            self.excluded,
-            self.terms,
-            self.rtol is not None,
+            limit=self.limit(source.shape, len(kept)),
+            longest=longest,
+            tolerance=tolerance,
+            f=self.objective.aim,
+            n_forced=len(kept),
+            excluded=self.excluded,
+            terms=self.terms,
+            expects_limit=self.rtol is None,
         )
-        return Basis(self.forced[kept], columns[:, kept]), rules
+        return Proposal(self, surveyed, Basis.of(self.forced[kept], columns[:, kept]), rules)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,16 +153,26 @@ class Proposal:
     surveyed: Survey
     basis: Basis
     rules: Rules
-    pool: Pool | None = None  # the candidates, if they are fewer than all columns
-    shortcut: Measure | None = None  # proves the bound with less work than a full scan
+    known: Known | None = None  # of the other columns, in this basis
     scanned: Scan | None = None  # of this basis, under these rules
-    least_energy: float = (
-        math.inf
-    )  # of the residual without the bound, where ties made that the aim
+    pool: Pool | None = None  # the candidates, if they are fewer than all columns
+    shortcut: Shortcut | None = None
+    tall: Survey | None = None  # of A itself, if `surveyed` is of its row factor
 
-    def settled(self, scanned: Scan | None = None, **changes: Any) -> "Outcome":
-        """Return the outcome that differs from this in the given fields."""
-        return Outcome(**vars(self) | changes | {"scanned": scanned})
+    def with_basis(self, basis: Basis, known: Known | None = None, **changes: Any) -> Self:
+        """Return the same with other columns, and so without what was found for these."""
+        return replace(self, basis=basis, known=known, scanned=None, **changes)
+
+    def settled(self, basis: Basis, scanned: Scan | None, **changes: Any) -> "Outcome":
+        """Return the outcome with these columns, and their scan if one was made."""
+        known = self.known if basis is self.basis else None
+        return Outcome(
+            **vars(self) | changes | {"basis": basis, "known": known, "scanned": scanned}
+        )
+
+    def scan(self, rules: Rules) -> Scan:
+        """Score the other columns, with no pass if they are known."""
+        return scan(self.surveyed.source, self.basis, rules, self.known)
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,8 +200,11 @@ class Outcome(Proposal):
         """What the last scan proved, if that was asked for."""
         if self.scanned is None or not self.request.objective.certify:
             return None
-        n = self.surveyed.source.shape[1]
-        return certificate_from(self.scanned, self.basis.rank, n, self.surveyed.energy)
+        found, (_, n) = self.scanned, self.surveyed.source.shape
+        if damping := self.surveyed.damping:  # a score is proportional to its column
+            largest = found.f_unrestricted * 2.0 ** min(damping, 1023)
+            found = replace(found, f_unrestricted=largest, exact=False)
+        return certificate_from(found, self.basis.rank, n, self.surveyed.energy)
 
     @property
     def n_candidates(self) -> int:
@@ -200,18 +219,18 @@ class Outcome(Proposal):
             return self.basis.columns
         return self.surveyed.source.take(indices)
 
-    def on_stand_in(self) -> "Outcome":
-        """Return the same selection on the small factor that stands for a tall A, if any."""
-        if self.basis.stand_in is None:
+    def on_input(self) -> "Outcome":
+        """Return the selection with A's own columns, where it was made on A's row factor."""
+        if self.tall is None:
             return self
-        factor, basis = self.basis.stand_in
-        return replace(self, surveyed=replace(self.surveyed, source=factor), basis=basis)
+        basis = basis_of(self.tall.source, self.basis.indices)
+        return self.settled(basis, self.scanned, surveyed=self.tall, tall=None)
 
     def exact_scan(self) -> Scan:
         """Return a scan whose figures are no mere bounds, making one if need be."""
         if self.scanned and self.scanned.exact:
             return self.scanned
-        return scan(self.surveyed.source, self.basis, self.rules.without_swaps())
+        return self.scan(self.rules.without_swaps())
 
     def warn_of_shortfall(self) -> None:
         """Warn if rounding noise kept the selection from f, or from a positive `rtol`."""
@@ -219,8 +238,8 @@ class Outcome(Proposal):
         rank, rules = self.basis.rank, self.rules
         if not self.request.rtol or rank >= rules.limit:
             return
-        known = self.scanned
-        bound = known.largest_residual if known else rules.threshold(rank, self.basis.dtype)
+        found = self.scanned
+        bound = found.largest_residual if found else rules.threshold(rank, self.basis.dtype)
         if (
             bound > rules.tolerance
             and (left := self.exact_scan().largest_residual) > rules.tolerance

@@ -12,10 +12,10 @@ from .._inputs.keywords import explains_keywords
 from .._inputs.labels import matrix_axis
 from .._inputs.point_arguments import check_constraints, check_selection
 from .._inputs.sources import ColumnSource
-from .._runtime import Array, Matrix, Seed, one_threaded_level, read_only
+from .._runtime import NO_INDICES, Array, Matrix, Seed, one_threaded_level, read_only
 from .._runtime.noise import eps
 from ._centred import choose_centred
-from ._certify.basis import independent_basis
+from ._certify.independence import independent_basis
 from ._certify.rules import Rules
 from ._certify.scan import Certificate, certificate_from, scan
 from ._objectives import GreedyPivots, check_objective
@@ -24,11 +24,10 @@ from ._reduce.moments import standardised
 from ._request import Outcome, Request
 from ._results import Selection
 from ._routes import is_tall
-from ._routes.tall import on_reduction
+from ._routes.tall import on_row_factor
 from ._shortfall import padded, warn_of_units
 from ._sketch.embeddings import Embedding, check_embedding
 from ._sketch.survey import survey
-from ._ties import warn_of_ties
 
 
 @explains_keywords
@@ -72,7 +71,7 @@ def select_columns(
     objective : {"volume", "error"}
         "error" minimises ``|A - C C^+ A|_F``, and never leaves more of it than the default does.
         Its certificate is measured but promises no f. Where all columns have the same norm, the
-        default seeks a small error too, but within f.
+        default proposes columns by their error too, and then repairs them to f.
     center, scale : bool
         Subtract each column's mean, and give every nonzero column the same norm. Both happen as A
         is read, and sparse input stays sparse. All figures then refer to the standardised matrix.
@@ -99,8 +98,7 @@ def select_columns(
         If rounding errors keep the selection from reaching f, or a positive `rtol`.
     UserWarning
         If unused columns fill the selection up, if columns count as noise only because of their
-        units, if a design's row looks like noise, or if the norms tie and f costs over 3% of the
-        error.
+        units, or if a design's row looks like noise.
 
     Examples
     --------
@@ -117,7 +115,7 @@ def select_columns(
         rtol,
         *check_constraints(include, exclude, k, source.shape[1], axis),
         embedding=check_embedding(embedding, axis),
-        norms_tie=False if is_algorithm_1 else check_flag("scale", scale) or None,
+        error_breaks_ties=not is_algorithm_1,
     )
     if oversample:
         request = starting_request(request, source.shape)
@@ -132,7 +130,6 @@ def select_columns(
         outcome, indices, efficiency = oversampled(outcome, certify, rng, rounding)
     else:
         outcome.warn_of_shortfall()
-        warn_of_ties(outcome)
         indices, efficiency = padded(outcome), None
     return Selection(
         indices=read_only(indices),
@@ -190,11 +187,13 @@ def certify(
     source, rounding = standardised(source, center, scale)
     request = Request(GreedyPivots(), len(chosen), forced=chosen)
     audit = partial(_audit, request=request, rounding=rounding)
-    outcome = on_reduction(source, audit) if is_tall(source, request) else audit(source)
+    outcome = (
+        on_row_factor(source, NO_INDICES, audit) if is_tall(source, request) else audit(source)
+    )
     basis, found = outcome.basis, outcome.exact_scan()
     measured = certificate_from(found, basis.rank, n, outcome.surveyed.energy)
     # Columns within their noise of each other have scores of noise, except for a huge one.
-    noise = (basis.stand_in[1] if basis.stand_in else basis).noise_over_distance()
+    noise = basis.noise_over_distance()
     if basis.rank < len(chosen) or not noise < max(found.f * eps(source.dtype) ** 0.5, 1):
         return Certificate(math.inf, math.inf, measured.residual)
     return measured
@@ -206,5 +205,5 @@ def _audit(source: ColumnSource, request: Request, rounding: Array | None) -> Ou
     chosen = request.forced
     own = None if rounding is None else rounding[chosen]
     basis = independent_basis(chosen, surveyed.source.take(chosen), own)
-    rules = Rules(basis.rank, 0, surveyed.longest)
+    rules = Rules(limit=basis.rank, longest=surveyed.longest)
     return Outcome(request, surveyed, basis, rules, scanned=scan(surveyed.source, basis, rules))

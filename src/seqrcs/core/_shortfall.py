@@ -6,18 +6,13 @@ import numpy as np
 
 from .._inputs.axes import labels_at
 from .._inputs.readers.base import Axis
-from .._runtime import NO_INDICES, Block, Indices, abbreviate, warn
+from .._runtime import Array, Block, Indices, abbreviate, warn
 from .._runtime.blocks import (
-    adjoint,
-    chunk_width,
-    gather,
-    multiply,
-    ranges,
-    residual_norms,
     squared_norms,
     within,
 )
 from .._runtime.noise import eps, noise_floor
+from ._certify.projected import Projected, columns_where
 from ._request import Outcome
 
 
@@ -42,7 +37,7 @@ def padded(outcome: Outcome) -> Indices:
         is_useful[within(barred, start, block.shape[1])] = False
         return start + np.flatnonzero(is_useful)[:missing]
 
-    source = outcome.on_stand_in().surveyed.source
+    source = outcome.surveyed.source
     useful = np.concatenate(source.collect("find unused columns", first_nonzero))
     zeros = np.setdiff1d(indices[len(taken) :], useful)
     return np.concatenate([taken, useful, zeros])[: len(indices)]
@@ -58,26 +53,16 @@ def warn_of_units(outcome: Outcome, axis: Axis | None) -> None:
     floor, share = noise * rules.longest, max(math.sqrt(noise), rtol)
     if share * outcome.surveyed.shortest >= floor or not floor:
         return
-    outcome = outcome.on_stand_in()
-    source, basis = outcome.surveyed.source, outcome.basis
-    basis, barred = basis.renumbered(basis.indices), np.union1d(rules.excluded, basis.indices)
 
-    def hidden(start: int, block: Block) -> Indices:
-        is_short = share * np.sqrt(squared_norms(block)) < floor
-        is_short[within(barred, start, block.shape[1])] = False
-        short, found = np.flatnonzero(is_short), [NO_INDICES]
-        for part in ranges(len(short), chunk_width(basis.height)):
-            columns = gather(block, short[part])
-            peaks = np.maximum(np.abs(columns).max(axis=0), np.finfo(basis.dtype).tiny)
-            columns /= peaks  # or their squares could underflow
-            coordinates, every = multiply(adjoint(basis.Q), columns), np.arange(columns.shape[1])
-            left = np.sqrt(residual_norms(basis.Q, columns, every, coordinates))
-            magnified = basis.combination_noise(basis.coefficients(coordinates))
-            visible = np.maximum(share * np.sqrt(squared_norms(columns)), 4 * magnified)
-            found.append(start + short[part][(left > visible) & (left * peaks <= floor)])
-        return np.concatenate(found)
+    def is_hidden(own: Projected) -> Array:
+        visible = np.maximum(share * own.lengths, 4 * basis.combination_noise(own.coefficients))
+        return (
+            (own.residuals > visible) & (own.residuals * own.units <= floor) & ~_fade(own.columns)
+        )
 
-    lost = np.concatenate(source.collect("check the units", hidden))
+    source = outcome.surveyed.source
+    lost = columns_where(source, basis, "check the units", is_hidden, shorter_than=floor / share)
+    lost = np.setdiff1d(lost, np.union1d(rules.excluded, basis.indices))
     if len(lost):
         labels = labels_at(axis, lost)
         warn(
@@ -86,3 +71,12 @@ def warn_of_units(outcome: Outcome, axis: Axis | None) -> None:
             "scale=True",
             UserWarning,
         )
+
+
+def _fade(columns: Array) -> Array:
+    """Tell which columns with a peak of 1 fall far below it in most of their nonzero entries.
+
+    The tails of a kernel do, and a variable in small units does not.
+    """
+    sizes = np.abs(columns)
+    return 2 * np.count_nonzero(sizes >= 1e-3, axis=0) < np.count_nonzero(sizes, axis=0)

@@ -154,6 +154,6 @@ def test_cur_of_half_the_rank_misses_the_tolerance(case, rtol, objective, seed):
 def test_hoid_is_hardly_larger_than_any_that_is_as_good(case, data, objective, sequential, seed):
     X, options = case.clean, {"objective": objective, "sequential": sequential, "rng": seed}
     ranks = [data.draw(st.integers(1, min(length, X.size // length))) for length in X.shape]
-    rival = run(case, hoid, ranks=ranks, **options)[0]
-    found = run(case, hoid, rtol=1.1 * rival.error + 8 * X.ndim * rounding(X), **options)[0]
-    assert entries(found) <= 1.5 * entries(rival)
+    fixed = run(case, hoid, ranks=ranks, **options)[0]
+    found = run(case, hoid, rtol=1.1 * fixed.error + 8 * X.ndim * rounding(X), **options)[0]
+    assert entries(found) <= 1.5 * entries(fixed)

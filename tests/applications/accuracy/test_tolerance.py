@@ -174,6 +174,28 @@ def test_the_error_objective_never_loses(seed):
         assert least <= default * (1 + 1e-9)
 
 
+class ForwardOnly(np.random.PCG64):
+    """Fails if its state is set, while its copies are ordinary."""
+
+    state = property(np.random.PCG64.state.__get__)
+
+    def __deepcopy__(self, memo):
+        copy = np.random.PCG64()
+        copy.state = self.state | {"bit_generator": "PCG64"}
+        return copy
+
+
+@pytest.mark.parametrize("target", [{"k": 7, "objective": "error"}, {"rtol": 0.3}])
+@pytest.mark.parametrize(
+    "decompose", [lowrank, cur, lambda A, **o: lowrank(aslinearoperator(A), **o)]
+)
+def test_the_callers_generator_advances_and_is_never_set_back(decompose, target):
+    rng = np.random.Generator(ForwardOnly(0))
+    start = rng.bit_generator.state
+    decompose(harmonic(300), oversampling=20, rng=rng, **target)
+    assert rng.bit_generator.state != start
+
+
 @pytest.mark.parametrize("order", "CF")
 def test_errors_are_right_on_long_float32_columns(order):
     A = np.full((400_000, 8), 0.3, np.float32, order=order)

@@ -12,7 +12,6 @@ import zarr
 
 from oracles import double, eps, lapack_pivots, of_rank, random, relative, with_spectrum
 from seqrcs.applications import deim, pod_deim
-from seqrcs.applications.deim import _interpolation
 from seqrcs.core import CountSketch, LessEntries, LessRows
 
 
@@ -109,13 +108,13 @@ def test_constraints_costs_and_oversampling_work_together(n):
     U, x = waves(n, 10), np.linspace(-1, 1, n)
     forbidden, dear = (x > -0.5) & (x < -0.3), x < -0.8
     limits = {"include": [n - 1, n // 2], "exclude": forbidden.reshape(-1, 30), "rng": 0}
-    free, thrifty = deim(U, 25, **limits), deim(U, 25, costs=9 * dear, **limits)
-    for result in (free, thrifty):
+    free, cheap = deim(U, 25, **limits), deim(U, 25, costs=9 * dear, **limits)
+    for result in (free, cheap):
         assert result.indices[:2].tolist() == [n - 1, n // 2]  # the first is a zero row
         assert len(set(result.indices)) == 25
         assert not forbidden[result.indices].any()
         assert result.error_constant == pytest.approx(constant(U, result.indices))
-    assert dear[thrifty.indices].sum() < dear[free.indices].sum() / 2
+    assert dear[cheap.indices].sum() < dear[free.indices].sum() / 2
 
 
 def test_more_forced_points_than_modes():
@@ -175,8 +174,8 @@ def test_a_result_outlives_a_small_basis(tmp_path):
         assert_interpolates(result, U)
 
 
-def test_a_large_basis_stays_in_its_file_until_it_is_pickled(tmp_path, monkeypatch):
-    monkeypatch.setattr(_interpolation, "_COPY_ENTRIES", 50)
+def test_a_large_basis_stays_in_its_file_until_it_is_pickled(tmp_path, tune):
+    tune(kept_basis_entries=50)
     U = orthonormal(30, 3)
     with h5py.File(tmp_path / "U.h5", "w") as file:
         result = deim(file.create_dataset("U", data=U))

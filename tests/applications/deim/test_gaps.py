@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from oracles import random
 from seqrcs.applications import deim, pod_deim
-from seqrcs.applications.deim import _interpolation
 
 
 def masked(S):
@@ -36,8 +35,8 @@ KEPT = np.flatnonzero(np.isfinite(GAPPY).all(axis=1))
 
 @pytest.mark.parametrize(("function", "M"), [(deim, None), (pod_deim, None), (pod_deim, MASS)])
 @pytest.mark.parametrize("form", FORMS)
-def test_excluded_rows_with_gaps_stay_nan(form, function, M, monkeypatch):
-    monkeypatch.setattr(_interpolation, "_COPY_ENTRIES", 0)
+def test_excluded_rows_with_gaps_stay_nan(form, function, M, tune):
+    tune(kept_basis_entries=0)
     result = function(FORMS[form](GAPPY), n_points=7, exclude=EXCLUDED, weights=M)
     expected = function(
         CLEAN[KEPT],
@@ -75,9 +74,8 @@ def test_a_pickle_keeps_the_gaps_and_names_no_private_class():
 
 
 @pytest.mark.parametrize("form", [np.asarray, masked])
-def test_the_snapshots_are_neither_copied_nor_changed(form, monkeypatch):
-    for module in ("gaps", "dense"):
-        monkeypatch.setattr(f"seqrcs._inputs.sources.{module}.COPY_ENTRIES", 2**14)
+def test_the_snapshots_are_neither_copied_nor_changed(form, tune):
+    tune(copy_entries=2**14)
     S, land = random((20_000, 40)), np.arange(20_000) % 3 == 0
     S[land] = np.nan
     S = form(S)

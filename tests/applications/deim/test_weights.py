@@ -20,7 +20,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from oracles import DTYPES, double, eps, random, relative, with_spectrum
 from seqrcs.applications import deim, pod_deim
-from seqrcs.applications.deim import _norm, _solver
+from seqrcs.applications.deim import _solver
 from seqrcs.interop.pymor import qdeim
 
 
@@ -108,8 +108,8 @@ def test_a_stiffness_matrix_does_not_draw_the_points_to_the_small_cells():
 
 
 @pytest.mark.parametrize("M", [MASS.diagonal(), MASS, MASS + STIFFNESS], ids=["vector", "L2", "H1"])
-def test_the_pod_keeps_its_small_singular_values(dtype, M, monkeypatch):
-    monkeypatch.setattr(_norm, "_PANEL_ENTRIES", 1)
+def test_the_pod_keeps_its_small_singular_values(dtype, M, tune):
+    tune(mass_panel_entries=1)
     R, least = root(M), np.finfo(dtype).eps ** 0.7
     S = with_spectrum(len(X), 24, np.geomspace(1, least, 20), dtype)
     P, sigma, _ = np.linalg.svd(R @ double(S), full_matrices=False)

@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from oracles import double, eps, graded, lengths, random
 from seqrcs.applications import independent_columns
-from seqrcs.applications.regression import _tall
 
 # Few rows are factored as they are, and many through their Gram matrix.
 either_height = pytest.mark.parametrize("d", [9, 3000])
@@ -113,10 +112,10 @@ def test_an_ill_conditioned_polynomial_is_kept_and_its_combinations_are_not():
     assert_explains(X, result)
 
 
-@pytest.mark.parametrize("refinements", [0, _tall._REFINEMENTS], ids=["reflected", "refined"])
+@pytest.mark.parametrize("refinements", [0, 3], ids=["reflected", "refined"])
 @pytest.mark.parametrize("d", [170, 600])
-def test_dependencies_are_found_across_panels(d, refinements, monkeypatch):
-    monkeypatch.setattr(_tall, "_REFINEMENTS", refinements)
+def test_dependencies_are_found_across_panels(d, refinements, tune):
+    tune(most_refinements=refinements)
     X, dropped = graded(d, 150, 1e-9, np.complex128), [*range(5, 150, 7), *range(146, 150)]
     for j in dropped:
         X[:, j] = X[:, j - 1] - 2j * X[:, j // 2]

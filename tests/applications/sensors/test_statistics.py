@@ -12,7 +12,6 @@ from pysensors.basis import SVD
 
 from oracles import random
 from seqrcs.applications import place_sensors
-from seqrcs.applications.sensors import _placement, _prior, _validation
 
 
 def smooth(count, cells=150, width=4, memory=0.0):
@@ -98,10 +97,8 @@ def test_a_sorted_sweep_is_rebuilt_as_well_as_a_shuffled_one(count, noise):
     assert np.mean(np.abs(errors(ordered, beyond)) <= 1.96 * ordered.std() + 1e-10) > 0.85
 
 
-def test_a_compressed_record_and_a_sampled_grid_stay_calibrated(monkeypatch):
-    monkeypatch.setattr(_prior, "_MODES", 16)
-    for module in (_placement, _validation):
-        monkeypatch.setattr(module, "SAMPLE", 60)
+def test_a_compressed_record_and_a_sampled_grid_stay_calibrated(tune):
+    tune(sensor_modes=16, sensor_cells=60)
     past, future = np.split(smooth(600), 2)
     sensors = place_sensors(past, 8, noise=0.1, rng=0)
     errors = sensors.reconstruct(noisy(future, 0.1)[:, sensors.indices]) - future
@@ -122,8 +119,8 @@ def test_the_error_is_below_that_of_pysensors_with_its_prior(noise):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-def test_where_no_mode_is_missed_it_is_the_textbook_posterior(dtype, monkeypatch):
-    monkeypatch.setattr(_placement, "_SWEEPS", 0)
+def test_where_no_mode_is_missed_it_is_the_textbook_posterior(dtype, tune):
+    tune(sensor_sweeps=0)
     fields = low_rank(60, 4, dtype=dtype)
     weights, costs, noise = np.random.default_rng(2).uniform(0.05, 0.3, (3, 40))
     sensors = place_sensors(fields, 6, noise=noise, weights=weights, costs=9 * costs, include=[7])
@@ -145,10 +142,10 @@ def test_where_no_mode_is_missed_it_is_the_textbook_posterior(dtype, monkeypatch
     assert_allclose(sensors.std() ** 2, posterior(covariance, chosen, noise)[1], rtol=0.2)
 
 
-def test_exchanges_mend_the_first_greedy_choices(monkeypatch):
+def test_exchanges_mend_the_first_greedy_choices(tune):
     fields, noise = low_rank(60, 6, 200), np.full(200, 0.05)
     exchanged = place_sensors(fields, 6, noise=noise, include=[5]).indices
-    monkeypatch.setattr(_placement, "_SWEEPS", 0)
+    tune(sensor_sweeps=0)
     greedy = place_sensors(fields, 6, noise=noise, include=[5]).indices
     after, before = (posterior(np.cov(fields.T), i, noise)[1].sum() for i in (exchanged, greedy))
     assert exchanged[0] == 5

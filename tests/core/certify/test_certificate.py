@@ -22,8 +22,6 @@ from seqrcs.core import (
     certify,
     srrqr,
 )
-from seqrcs.core import _cost_model as cost_model
-from seqrcs.core._routes import screening
 
 
 @pytest.mark.parametrize("k", [1, 2, 4, 6])
@@ -177,13 +175,13 @@ def test_single_precision_screen_leaves_f_exact(field, smooth):
 
 @pytest.mark.parametrize(("k", "tails"), [(4, 0), (4, 1), (40, 0), (40, 1)])
 @pytest.mark.parametrize("constrained", [False, True])
-def test_screening_gives_true_upper_bounds(monkeypatch, dtype, k, tails, constrained):
+def test_screening_gives_true_upper_bounds(tune, dtype, k, tails, constrained):
     A = random((40, 60_000), dtype) * np.exp(0.2 * tails * random(60_000, seed=1)).astype(dtype)
-    monkeypatch.setattr(cost_model, "_BREAK_EVEN_WORK", 0)
+    tune(sketch_work=0)
     longest = np.argsort(-np.linalg.norm(A, axis=0))
     limits = {"include": longest[9:10], "exclude": longest[3000:3050]} if constrained else {}
     scanned = select_columns(A, k, rng=0, **limits)
-    monkeypatch.setattr(screening, "SCREEN_ENTRIES", 0)
+    tune(norm_screen_entries=0)
     screened = select_columns(A, k, rng=0, **limits)
     assert scanned.certificate.exact
     assert not screened.certificate.exact
@@ -195,6 +193,6 @@ def test_screening_gives_true_upper_bounds(monkeypatch, dtype, k, tails, constra
     assert screened.certificate.residual <= 1.5 * scanned.certificate.residual
 
 
-def test_screening_never_overstates_a_tiny_residual(monkeypatch):
-    monkeypatch.setattr(screening, "SCREEN_ENTRIES", 0)
+def test_screening_never_overstates_a_tiny_residual(tune):
+    tune(norm_screen_entries=0)
     assert select_columns(of_rank(40, 60_000, 5), 5, rng=0).certificate.residual < 1e-14

@@ -20,7 +20,7 @@ def route(A, k, **options):
 @pytest.mark.parametrize(
     ("shape", "k", "options", "expected"),
     [
-        ((50, 100_000), 10, {}, "WideWithLeaders"),
+        ((50, 100_000), 10, {}, "WideWithLongest"),
         ((50, 100_000), 10, {"route": Direct()}, "Direct"),
         ((50, 100_000), 10, {"embedding": Gaussian(20)}, "Direct"),
         ((50, 100), 10, {"embedding": CountSketch()}, "Wide"),

@@ -1,6 +1,5 @@
 """Every route keeps the same promises on hard matrices, at sizes that take it unaided."""
 
-import tracemalloc
 from unittest import mock
 
 import dask.array as da
@@ -25,15 +24,16 @@ from oracles import (
     residual,
     rounding,
     score_tolerance,
+    traced,
 )
 from seqrcs import gallery, select_columns
 from seqrcs._inputs.arrays import as_source
 from seqrcs.applications import hoid, lowrank
 from seqrcs.core import certify, qrcp, se_qrcs, srrqr
 from seqrcs.core._objectives import Volume
-from seqrcs.core._reduce.reduction import Reduction
+from seqrcs.core._reduce.row_factor import RowFactor
 from seqrcs.core._request import Request
-from seqrcs.core._routes import is_tall, route_for, tall
+from seqrcs.core._routes import is_tall, route_for
 from strategies import build
 
 ROUTES = {
@@ -41,7 +41,7 @@ ROUTES = {
     "Blocked": (190, 1300, 70),
     "Square": (430, 420, 200),
     "tall": (2500, 40, 30),
-    "WideWithLeaders": (24, 15_000, 18),
+    "WideWithLongest": (24, 15_000, 18),
 }
 
 
@@ -184,15 +184,6 @@ def test_the_deterministic_factorisations_keep_the_pivots_of_lapack(name, select
     assert np.array_equal(select(A, k).perm[:k], lapack_pivots(A, k))
 
 
-def traced(call):
-    call()  # loads the kernels
-    tracemalloc.start()
-    try:
-        return call(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 class TestTall:
     @pytest.mark.parametrize(
         ("smallest", "k", "passes"), [(0.3, 20, 1), (1e-4, 40, 1), (1e-4, 20, 2), (1e-13, 30, 2)]
@@ -203,10 +194,10 @@ class TestTall:
         assert found.passes == passes
         assert_proved(A, found.indices, found.certificate)
 
-    def test_householders_method_is_the_last_resort(self):
+    def test_householders_method_is_the_last_resort(self, tune):
         A = graded(2500, 40, 1e-13)
-        with mock.patch.object(tall, "_REFINEMENTS", 0):
-            found = select_columns(A, 35)
+        tune(most_refinements=0)
+        found = select_columns(A, 35)
         assert_proved(A, found.indices, found.certificate)
 
     @pytest.mark.parametrize("smallest", [0.3, 1e-4, 1e-12])
@@ -260,7 +251,7 @@ class TestTall:
         rest = scipy.sparse.random_array((d, 100), density=0.002, random_state=rng)
         A = scipy.sparse.hstack([dense, rest], format="csr")
         with mock.patch.object(
-            Reduction, "refined", autospec=True, side_effect=Reduction.refined
+            RowFactor, "refined", autospec=True, side_effect=RowFactor.refined
         ) as spy:
             found = select_columns(A, 5)
         assert spy.call_args.args[1].columns.shape[1] < 5

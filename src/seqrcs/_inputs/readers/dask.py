@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime import Array, Block, Indices, one_threaded_level
+from ..._runtime import Array, Block, Indices, one_threaded_level, tuning
 from ..._runtime.blocks import gather, join_sparse, multiply, ranges, within
 from ..._runtime.lazy import lazy
 from ..entries import raise_bad_entry
 from ..sources import Blocks, ColumnSource, DenseSource, Ledger
-from ..sources.base import COPY_ENTRIES, S
+from ..sources.base import S
 from . import sparse
 from .base import Storage, as_matrix, type_name
 
@@ -138,7 +138,7 @@ class DaskSource(ColumnSource):
         d, n = self.shape
         widest = min(_TASK_BYTES // max(d * self.dtype.itemsize, 1), n // 4)
         if self._reads_rows and d < n:  # a tall matrix's summaries are d x d, however long it is
-            widest = min(widest, max(4 * d, COPY_ENTRIES // max(d, 1)))
+            widest = min(widest, max(4 * d, tuning().copy_entries // max(d, 1)))
         groups: list[dict[int, Any]] = [{}]
         for start, width, chunk in self._chunks:
             if groups[-1] and start + width - next(iter(groups[-1])) > widest:

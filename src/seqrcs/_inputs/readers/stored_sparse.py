@@ -11,15 +11,11 @@ from typing import Any, NoReturn
 import numpy as np
 import scipy.sparse
 
-from ..._runtime import Array, Block, Indices
+from ..._runtime import Array, Block, Indices, tuning
 from ..sources import Blocks, ColumnSource
-from ..sources.base import COPY_ENTRIES, LocalSource, S
+from ..sources.base import LocalSource, S
 from .base import Storage
 from .window import runs
-
-_BLOCK_ENTRIES = COPY_ENTRIES // 2  # stored ones, each with an index
-_WIDEST_BLOCK = 2**16
-_BINS = 2**12  # the places at which a regrouped matrix can be cut into blocks
 
 
 class StoredSparse:
@@ -38,11 +34,11 @@ class StoredSparse:
         # Reads that span several chunks unpack few of them twice. And as a regrouped block has a
         # fragment from each read, reads grow with the file, which keeps the fragments long.
         self.block_entries = max(
-            _BLOCK_ENTRIES,
+            tuning().copy_entries // 2,
             4 * max((part.chunks or [0])[0] for part in (self._data, self._indices)),
             128 * math.isqrt(self._starts[-1]),
         )
-        self.cuts = _cuts(self._starts, self.block_entries, _WIDEST_BLOCK)
+        self.cuts = _cuts(self._starts, self.block_entries, tuning().widest_sparse_block)
 
     def pieces(self, lines: Any, places: Any, dtype: Any) -> Iterator[tuple[Indices, Block]]:
         """Read the file in order, and yield positions in `lines` with those lines as columns."""
@@ -173,14 +169,16 @@ class _Regrouped:
         self._rows, n = source.shape
         index = _index_dtype(max(source.shape))
         self._record = np.dtype([("value", source.dtype), ("row", index), ("column", index)])
-        self._width = min(max(-(-n // _BINS), 1), _WIDEST_BLOCK)  # of a bin
+        self._width = min(
+            max(-(-n // tuning().sparse_bins), 1), tuning().widest_sparse_block
+        )  # of a bin
         self._bins = -(-n // self._width)
         self._file, self._lock = tempfile.TemporaryFile(), threading.Lock()  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         starts = [self._append(source.name, *piece) for piece in pieces]
         self._starts = np.array(starts, np.int64).reshape(-1, self._bins + 1)
         totals = (self._starts - self._starts[:, :1]).sum(axis=0)
-        cuts = _cuts(totals, entries, _WIDEST_BLOCK // self._width)
+        cuts = _cuts(totals, entries, tuning().widest_sparse_block // self._width)
         self.edges = [min(cut * self._width, n) for cut in cuts]
 
     def _append(self, name: str, values: Array, rows: Array, columns: Array) -> Array:

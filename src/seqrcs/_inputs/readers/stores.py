@@ -8,18 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime import Array, Indices, parallel_map, warn
+from ..._runtime import Array, Indices, parallel_map, tuning, warn
 from ..._runtime.memory import memory_bytes
 from ..sources import Blocks, ColumnSource, Ledger
-from ..sources.base import COPY_ENTRIES, LocalSource
+from ..sources.base import LocalSource
 from ..sources.slabs import ChunkedAxis, Slabs
 from ..sources.unfolding import UnfoldingSource, unfolded
 from . import fill_values
 from .base import Storage, is_instance
 from .window import Window
 
-_SLAB_ENTRIES = 2 * COPY_ENTRIES  # what one read fetches, unless the chunks call for more
-_BUFFER_BYTES = 2**29  # for the slabs of all threads together
 _PAGE_BYTES = 4096
 _RECHUNKING_READS = 2  # rechunking reads and writes the array once, so it repays only beyond this
 
@@ -70,8 +68,8 @@ class StoredSource(LocalSource):
         self.has_rows = len(store.shape) == 2
         self._store, self._mode, self._grid = store, mode, chunk_grid(store)
         self._fills = fills_of(store)
-        self._buffer = min(_BUFFER_BYTES, memory_bytes() // 8) // store.dtype.itemsize
-        self._wanted = min(_SLAB_ENTRIES, 2**17 * max(self.shape[0], 1), self._buffer)
+        self._buffer = min(tuning().buffer_bytes, memory_bytes() // 8) // store.dtype.itemsize
+        self._wanted = min(tuning().slab_entries, 2**17 * max(self.shape[0], 1), self._buffer)
         if not reads_parts_of_chunks(store):  # any read unpacks a whole chunk in memory
             self._buffer = max(self._buffer, self._chunk_entries())
         elif Slabs(self._grid, mode, self._wanted, self._buffer).reads > 1:

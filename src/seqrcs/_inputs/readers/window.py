@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime import Array, Indices
-from ..sources.base import COPY_ENTRIES
+from ..._runtime import Array, Indices, tuning
 from ..sources.slabs import ChunkedAxis
 
 
@@ -31,9 +30,9 @@ class Window:
         if not out.size:
             return out
         down, across = self._stored_grid
-        strips = list(runs(columns, across.cuts(max(COPY_ENTRIES // down.thickest, 1))))
+        strips = list(runs(columns, across.cuts(max(tuning().copy_entries // down.thickest, 1))))
         width = max(span.stop - span.start for _, span, _ in strips)
-        for i, row_span, own_rows in runs(rows, down.cuts(max(COPY_ENTRIES // width, 1))):
+        for i, row_span, own_rows in runs(rows, down.cuts(max(tuning().copy_entries // width, 1))):
             for j, column_span, own_columns in strips:
                 tile = np.asarray(self._store[row_span, column_span])
                 out[np.ix_(i, j)] = tile[own_rows].take(own_columns, axis=1)

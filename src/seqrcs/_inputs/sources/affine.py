@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..._runtime import Array, Block, Indices
+from ..._runtime import Array, Block, Indices, tuning
 from ..._runtime.blocks import column_owners, is_dense, multiply, ranges
 from ..._runtime.powers import rescale
 from ..._runtime.shifted import Shifted
-from .base import COPY_ENTRIES, Blocks, ColumnSource, S, WrappedSource
+from .base import Blocks, ColumnSource, S, WrappedSource
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ class AffineSource(WrappedSource):
         # Plain values, so that what is shipped to Dask workers does not drag the source along.
         affine, (d, n) = self._map, self._parent.shape
         # Long columns come several at a time, as they may lie across the rows in memory.
-        width = max(COPY_ENTRIES // 2 // max(d, 1), min(n // 32, 64), 1)
+        width = max(tuning().copy_entries // 2 // max(d, 1), min(n // 32, 64), 1)
         is_whole = self.is_sparse
 
         def mapped(blocks: Blocks) -> Blocks:

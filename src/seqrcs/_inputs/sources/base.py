@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..._runtime import Array, Block, Indices, parallel_map, require, require_memory
+from ..._runtime import Array, Block, Indices, parallel_map, require, require_memory, tuning
 from ..._runtime.blocks import is_dense, multiply, ranges
 from ..._runtime.noise import PIECE
 from ..._runtime.threads import stop_requested, worker_count
@@ -19,11 +19,6 @@ from ..._runtime.threads import stop_requested, worker_count
 S = TypeVar("S")
 Blocks: TypeAlias = Iterable[tuple[int, Block]]
 """Blocks from left to right, each with the index of its first column."""
-
-COPY_ENTRIES = 2**20
-"""Entries in a block that has to be converted or read into a buffer."""
-
-_SERIAL_ENTRIES = 2**19  # below this, waking a thread costs more than it saves
 
 
 @dataclass
@@ -121,7 +116,7 @@ class ColumnSource(ABC):
             if is_dense(block) and len(block) <= PIECE:
                 np.matmul(left, block, out=target)
             else:
-                for part in ranges(block.shape[1], max(1, COPY_ENTRIES // len(left))):
+                for part in ranges(block.shape[1], max(1, tuning().copy_entries // len(left))):
                     target[:, part] = multiply(left, block[:, part])
 
         if out.size:
@@ -174,7 +169,7 @@ class LocalSource(ColumnSource):
 
     def _thread_count(self) -> int:
         d, n = self.shape
-        return 1 if d * n < _SERIAL_ENTRIES else min(worker_count(), n)
+        return 1 if d * n < tuning().serial_entries else min(worker_count(), n)
 
     def _track_pass(self, label: str) -> AbstractContextManager[Callable[[int], None]]:
         return self.ledger.track(label, self.shape[1])

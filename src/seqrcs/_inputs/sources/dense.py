@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime import Array, Indices, parallel_map
+from ..._runtime import Array, Indices, parallel_map, tuning
 from ..._runtime.blocks import gather, ranges, unit_stride_axis
 from ..._runtime.threads import worker_count
-from .base import COPY_ENTRIES, LocalSource, even_edges
+from .base import LocalSource, even_edges
 
 
 class DenseSource(LocalSource):
@@ -24,7 +24,7 @@ class DenseSource(LocalSource):
         rows = max(self.shape[0], 1)
         if self.is_in_place:  # short enough to answer Ctrl-C and to keep per-column scratch small
             return min(max(2**24 // rows, 256), 2**17)
-        return min(max(COPY_ENTRIES // rows, 1), 2**17)
+        return min(max(tuning().copy_entries // rows, 1), 2**17)
 
     def edges(self, threads: int) -> list[int]:
         return even_edges(self.shape[1], self.block_width(), threads)

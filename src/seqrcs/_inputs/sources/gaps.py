@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime import NO_INDICES, Array, Block, Indices
+from ..._runtime import NO_INDICES, Array, Block, Indices, tuning
 from ..._runtime.blocks import is_dense, ranges, within
-from .base import COPY_ENTRIES, Blocks, ColumnSource, S, WrappedSource
+from .base import Blocks, ColumnSource, S, WrappedSource
 from .dense import DenseSource
 
 
@@ -41,7 +41,7 @@ class GaplessSource(WrappedSource):
         self._suspects, self.missing = optional, NO_INDICES
 
     def fold(self, label: str, visit: Callable[[Blocks], S], merge: Callable[[S, S], S]) -> S:
-        suspects, width = self._suspects, max(COPY_ENTRIES // max(self.shape[0], 1), 1)
+        suspects, width = self._suspects, max(tuning().copy_entries // max(self.shape[0], 1), 1)
 
         def visit_filled(blocks: Blocks) -> tuple[S, list[Indices]]:
             found = [NO_INDICES]

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime import Array, Indices
-from .base import COPY_ENTRIES, LocalSource, even_edges
+from ..._runtime import Array, Indices, tuning
+from .base import LocalSource, even_edges
 from .slabs import ChunkedAxis, Slabs
 
 
@@ -20,7 +20,7 @@ class UnfoldingSource(LocalSource):
         super().__init__((tensor.shape[mode], math.prod(self._others)), dtype)
         self._tensor, self._mode = tensor, mode
         grid = [ChunkedAxis.regular(length) for length in tensor.shape]
-        self._slabs = Slabs(grid, mode, COPY_ENTRIES, COPY_ENTRIES)
+        self._slabs = Slabs(grid, mode, tuning().copy_entries, tuning().copy_entries)
 
     def edges(self, threads: int) -> list[int]:
         return self._slabs.edges
@@ -45,7 +45,9 @@ class _Slices(LocalSource):
         self._tensor = tensor
 
     def edges(self, threads: int) -> list[int]:
-        return even_edges(self.shape[1], max(COPY_ENTRIES // max(self.shape[0], 1), 1), threads)
+        return even_edges(
+            self.shape[1], max(tuning().copy_entries // max(self.shape[0], 1), 1), threads
+        )
 
     def read(self, start: int, stop: int) -> Array:
         return unfolded(self._tensor[start:stop], 0, self.dtype).T

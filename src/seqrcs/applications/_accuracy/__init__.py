@@ -1,1 +1,1 @@
-"""How the matrix and tensor decompositions meet a tolerance."""
+"""How the matrix and tensor decompositions meet a tolerance or lower their error."""

@@ -8,6 +8,9 @@ from ..._runtime import Array, Block, Indices
 from ..._runtime.blocks import abs2, adjoint, chunk_width, multiply, ranges, squared_norms
 from ...core._internal import Objective, householder_qr, row_factor
 
+RANKING_DIGITS = 0.25
+"""The share of the digits that a row factor needs if it only steers a choice."""
+
 
 def nested_order(
     R: Array, coordinates: ColumnSource, objective: Objective
@@ -17,7 +20,7 @@ def nested_order(
     The "error" objective approximates ``Q @ coordinates``, which is read only for it.
     """
     if objective.seeks_error and len(R) > 1:
-        order = _by_elimination(R, row_factor(coordinates, digits=0.25).factor)
+        order = _by_elimination(R, row_factor(coordinates, digits=RANKING_DIGITS).root)
     else:
         order = scipy.linalg.qr(R, mode="r", pivoting=True, check_finite=False)[1]
     return order, householder_qr(R[:, order])[0]

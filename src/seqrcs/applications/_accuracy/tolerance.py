@@ -19,7 +19,9 @@ Ranks: TypeAlias = tuple[int, ...]
 
 _REFINEMENTS = 8  # the most decompositions that follow the generous one
 _WORTHWHILE = 1.1  # a smaller saving in size does not repay another decomposition
-_NEAR = 1.5  # a factor, in the error and in the size
+_NEAR = 1.5  # ranks that miss by less than this factor are tried if they save more than it
+_FAR_BELOW = 2  # a failure says nothing about ranks that are smaller by this factor in size
+_LEAST_GAIN = 1 / 16  # of the best mode's gain; modes that gain less do not double the core
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,9 @@ class Search(Generic[R]):
     def run(self, trial: Trial[R], asked: Ranks | None = None) -> Trial[R]:
         """Go on from a first trial. If the tolerance is out of reach, return the largest trial."""
         asked, trials = asked or trial.ranks, [trial]
-        while growing := self._too_small(trial, asked):
+        for _ in range(sum(limit.bit_length() for limit in self.limits)):  # each doubles a rank
+            if not (growing := self._too_small(trial, asked)):
+                break
             asked = tuple(
                 min(2 * rank, self.limits[mode]) if mode in growing else rank
                 for mode, rank in enumerate(asked)
@@ -55,7 +59,9 @@ class Search(Generic[R]):
             return trial
 
         grown = len(trials)
-        while len(trials) < grown + _REFINEMENTS and (ranks := self._promising(trials, grown)):
+        for _ in range(_REFINEMENTS):
+            if not (ranks := self._promising(trials, grown)):
+                break
             trials.append(self.attempt(ranks))
         return self._best(trials)
 
@@ -78,7 +84,11 @@ class Search(Generic[R]):
             squares.take((trial.ranks[mode] - 1) // 2, mode).flat[-1] - squares.flat[-1]
             for mode in modes
         ]
-        return [mode for mode, gain in zip(modes, gains, strict=True) if gain >= max(gains) / 16]
+        return [
+            mode
+            for mode, gain in zip(modes, gains, strict=True)
+            if gain >= _LEAST_GAIN * max(gains)
+        ]
 
     def _frontier(self, errors: Array, largest: float) -> tuple[Array, Array, Array]:
         """Return by rising size the ranks that no smaller ones beat, their sizes and errors."""
@@ -108,14 +118,13 @@ class Search(Generic[R]):
         expected = predicted * np.interp(sizes, known, [ratios[s] for s in known])
 
         missed = [s for trial in trials[grown:] if (s := self.size(trial.ranks)) < size]
-        # Each miss lengthens the step, so that a bad prediction cannot stall the search.
-        last, step = max(missed, default=0), _WORTHWHILE ** (len(missed) ** 2 / 2)
-        is_open = (expected <= self.rtol) & (sizes > min(last * step, math.sqrt(last * size)))
+        last = max(missed, default=0)
+        is_open = (expected <= self.rtol) & (sizes > last)
         if not is_open.any():
             # Interpolation magnifies noise the more, the larger the ranks, so ranks far below
             # the first ones may succeed where those failed.
             is_open = (predicted <= self.rtol) & (
-                2 * sizes <= min(size, self.size(trials[0].ranks))
+                _FAR_BELOW * sizes <= min(size, self.size(trials[0].ranks))
             )
             for s in missed:
                 is_open &= (sizes < s) | (sizes > s * _WORTHWHILE)

@@ -21,6 +21,8 @@ from ._rows import read_rows, rows_source, unwrap_with_mask, with_masks_checked
 
 __all__ = ["Interpolation", "deim", "pod_deim"]
 
+_WARNING_MARGIN = 2  # over the unconstrained bound, which a basis can attain
+
 
 @one_threaded_level()
 def deim(
@@ -114,7 +116,7 @@ def deim(
         )
     elif (len(forced) or len(excluded)) and len(forced) < len(points.indices):
         unconstrained = rho_for(f, modes, n)
-        if result.error_constant > 2 * unconstrained:  # beyond doubt, even where the bound is tight
+        if result.error_constant > _WARNING_MARGIN * unconstrained:
             warn(
                 f"include and exclude leave an error constant of {result.error_constant:.3g}, so "
                 "the interpolant may be far worse than the modes allow; relax them, raise "

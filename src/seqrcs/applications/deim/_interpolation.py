@@ -12,12 +12,10 @@ from ..._inputs.axes import Kept
 from ..._inputs.labels import Choice, in_order
 from ..._inputs.readers import storage_of
 from ..._inputs.sources import ColumnSource
-from ..._runtime import Array, Indices, Matrix, abbreviate, one_threaded_level
+from ..._runtime import Array, Indices, Matrix, abbreviate, one_threaded_level, tuning
 from ..._runtime.blocks import adjoint
 from ...core._internal import Certificate
 from ._rows import rows_source
-
-_COPY_ENTRIES = 2**22  # a basis up to this size is copied into the result
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +143,9 @@ def _combine(basis: Matrix, coefficients: Array) -> Any:
 
 def own_copy_if_small(basis: Matrix, transposed: ColumnSource) -> Matrix:
     """Return the basis for a result to keep."""
-    if is_lazy(basis) or basis.size > _COPY_ENTRIES:  # a sparse array's size is its stored entries
+    if (
+        is_lazy(basis) or basis.size > tuning().kept_basis_entries
+    ):  # a sparse array's size is its stored entries
         return basis
     if transposed.out_of_core or np.ma.isMaskedArray(basis):
         return rows_of(transposed)

@@ -15,12 +15,13 @@ from ..._inputs.readers import array_like, axes_of, storage_of
 from ..._inputs.readers.base import Axis
 from ..._inputs.readers.operators import is_operator
 from ..._inputs.sources import ColumnSource
-from ..._runtime import Array, Indices, parallel_map
+from ..._runtime import Array, Indices, parallel_map, tuning
 from ..._runtime.blocks import adjoint, multiply, ranges
 from ..._runtime.noise import eps
 from ._solver import Solver, definite_solver, raise_indefinite
 
-_PANEL_ENTRIES = 2**24  # of the fields that M multiplies at a time, if 16 of them are no more
+_LEAST_PANEL = 16  # fields at a time however long they are, as each panel costs two passes
+_SYMMETRY_PROBES = 4  # vectors on which an operator must be Hermitian
 _PROBES = 64  # for the diagonal of an operator
 
 
@@ -51,7 +52,9 @@ class Norm:
         T = T.astype(np.result_type(T, np.float64))
         roots = 1 if self.roots is None else self.roots[:, None]
         panels = []
-        for part in ranges(len(T), max(_PANEL_ENTRIES // plain.shape[1], 16)):
+        for part in ranges(
+            len(T), max(tuning().mass_panel_entries // plain.shape[1], _LEAST_PANEL)
+        ):
             fields = _fields(plain, T[part]) * roots
             fields = fields if self.coupling is None else self.coupling @ fields
             panels.append(T @ plain.times((fields * roots).conj()))
@@ -75,11 +78,6 @@ class Norm:
             np.linalg.cholesky(K), self._roots_at(indices), lower=True
         )
         return W, float(K.diagonal().real.max())
-
-    def at_most(self, indices: Indices) -> Array:
-        """Return W for the field that is zero at all other points, which takes no solve."""
-        corner = self._corner(lambda vector: self.coupling @ vector, indices)
-        return adjoint(np.linalg.cholesky(corner)) @ self._roots_at(indices)
 
     def _roots_at(self, indices: Indices) -> Array:
         return np.eye(len(indices)) if self.roots is None else np.diag(self.roots[indices])
@@ -189,7 +187,7 @@ def _hermitian(A: Any, dtype: Any) -> Any:
     """Return the Hermitian part of a matrix of unit diagonal, if the rest is only rounding."""
     seen = A
     if is_operator(A):
-        probes = np.random.default_rng(0).standard_normal((A.shape[0], 4))
+        probes = np.random.default_rng(0).standard_normal((A.shape[0], _SYMMETRY_PROBES))
         seen = probes.T @ (A @ probes) / A.shape[0] ** 0.5
     if abs(seen - seen.conj().T).max() > eps(working_dtype(dtype, "weights")) ** 0.5:
         raise_indefinite("is not Hermitian")

@@ -16,9 +16,9 @@ from ._rows import Rows
 
 def pod(rows: Rows, norm: Norm, rank: int | None, energy: float | None) -> tuple[Any, Array]:
     """Return orthonormal modes, which are NaN at the missing points, and all singular values."""
-    if not rows.weighted.factor.any():
+    if not rows.weighted.root.any():
         raise ValueError("snapshots is all zero, so it has rank 0; pass snapshots of a field")
-    V, sigma, available = singular_pairs(rows.weighted.factor)
+    V, sigma, available = singular_pairs(rows.weighted.root)
     if norm.coupling is not None:
         V, sigma = _coupled(rows, norm, V[:, :available], sigma)
     if energy is not None:

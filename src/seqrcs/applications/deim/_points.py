@@ -10,12 +10,13 @@ import scipy.linalg
 from ..._inputs.sources import AffineSource, ColumnSource
 from ..._runtime import NO_INDICES, Array, Indices
 from ..._runtime.blocks import real_dtype, squared_norms
-from ...core._internal import Outcome, Request, RowFactor, add_columns, choose
+from ...core._internal import Outcome, Request, RowFactor, add_columns, choose, whitening_of
 from ._interpolation import rows_of, weigh
 from ._norm import Norm
 from ._rows import Rows, read_rows
 
 _MISLEADING = 4  # a mass matrix's diagonal overstates no point's weight by this factor
+_ORTHOGONAL = 1 + 1e-4  # a basis of smaller condition number is not worth whitening
 
 
 def cost_weights(costs: Array) -> Array:
@@ -47,10 +48,10 @@ def best_points(
     if norm.coupling is not None:
         whitening = np.linalg.solve(norm.gram_root(rows.plain, whitening), whitening)
     dtype = rows.plain.dtype
-    thrift = None if costs is None else cost_weights(costs).astype(real_dtype(dtype))
+    weights_by_cost = None if costs is None else cost_weights(costs).astype(real_dtype(dtype))
 
     def chosen_on(view: Rows, steering: Array) -> tuple[Indices, Outcome, Array]:
-        outcome = _spanning_points(view, thrift, request, rng)
+        outcome = _spanning_points(view, weights_by_cost, request, rng)
         indices = outcome.indices
         if n_points is not None:
             if len(indices) > n_points:
@@ -58,8 +59,10 @@ def best_points(
                     f"n_points={n_points} is too few: some forced points add nothing to the "
                     f"others, so pass n_points >= {len(indices)}"
                 )
-            source = view.weighted.source
-            indices = add_columns(source, steering, indices, n_points, request.excluded, thrift)
+            source = view.weighted.rows
+            indices = add_columns(
+                source, steering, indices, n_points, request.excluded, weights_by_cost
+            )
         return indices, outcome, rows_of(rows.plain, indices)
 
     def constant(sampled: Array, metric: Array | None) -> float:
@@ -77,15 +80,14 @@ def best_points(
         with suppress(ValueError):  # only the weighted rows are known to have full rank
             even = read_rows(rows.plain, None, NO_INDICES)
             indices, outcome, sampled = chosen_on(even, _whitening(even.weighted))
-            if constant(sampled, norm.at_most(indices)) < found[0].error_constant:
-                metric = norm.at(indices)[0]
-                found.append(Points(indices, outcome, sampled, metric, constant(sampled, metric)))
+            metric = norm.at(indices)[0]
+            found.append(Points(indices, outcome, sampled, metric, constant(sampled, metric)))
     return min(found, key=lambda points: points.error_constant)
 
 
 def _whitening(rows: RowFactor) -> Array:
     """Return the map that makes the modes orthonormal."""
-    whitening, modes = rows.whitening(), rows.source.shape[0]
+    whitening, modes = whitening_of(rows.root), rows.rows.shape[0]
     if len(whitening) < modes:
         raise ValueError(
             f"U has {modes} columns but numerical rank {len(whitening)}; drop the dependent ones, "
@@ -95,15 +97,15 @@ def _whitening(rows: RowFactor) -> Array:
 
 
 def _spanning_points(
-    rows: Rows, thrift: Array | None, request: Request, rng: np.random.Generator
+    rows: Rows, weights_by_cost: Array | None, request: Request, rng: np.random.Generator
 ) -> Outcome:
     """Choose the fewest points that determine the modes, on the weighted orthonormal basis."""
-    source, weights = rows.plain, thrift
+    source, weights = rows.plain, weights_by_cost
     modes = source.shape[0]
     if rows.roots is not None:
-        weights = rows.roots if thrift is None else rows.roots * thrift
+        weights = rows.roots if weights_by_cost is None else rows.roots * weights_by_cost
     # The choice depends only on the span. A basis that is already orthogonal needs no transform.
-    is_orthogonal = not modes or np.linalg.cond(rows.weighted.factor) < 1 + 1e-4
+    is_orthogonal = not modes or np.linalg.cond(rows.weighted.root) < _ORTHOGONAL
     if not is_orthogonal or weights is not None:
         left = None if is_orthogonal else _whitening(rows.weighted)
         source = AffineSource(source, left=left, weights=weights)

@@ -1,6 +1,6 @@
 """Read a matrix that has a row for each point, and may lack the entries of excluded ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -84,7 +84,7 @@ def read_rows(source: ColumnSource, roots: Array | None, excluded: Indices) -> R
     found = row_factor(_derived(gapless or source, 0, roots))
     missing = gapless.missing if gapless else NO_INDICES
     plain = _derived(gapless if gapless and len(missing) else source, found.exponent, None)
-    weighted = RowFactor(_derived(plain, 0, roots), found.exponent, found.factor)
+    weighted = replace(found, rows=_derived(plain, 0, roots))
     return Rows(plain, roots, weighted, missing)
 
 

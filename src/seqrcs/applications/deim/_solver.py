@@ -13,10 +13,12 @@ from ..._runtime.noise import eps
 
 Solver: TypeAlias = Callable[[Array], Array]
 
-_RESIDUAL = 1e-10
+_RESIDUAL = 1e-10  # relative, at which conjugate gradients stop
 _NOISE = 4 * eps(np.float64)  # an eigenvalue below this is positive only by rounding
 _FEW_STEPS = 100  # enough for a mass matrix, whose diagonal preconditions it on any mesh
 _SOLVES = 30  # a usual number of points, each of which takes a solve
+_FACTOR_COST = 10  # of a sparse factorisation, over the cube of the bandwidth
+_STEPS_PER_UNKNOWN = 10  # rounding delays conjugate gradients beyond their n steps
 
 
 def raise_indefinite(reason: str = "is singular or indefinite") -> NoReturn:
@@ -76,14 +78,14 @@ def _sparse_solver(A: Any) -> Solver:
 def _steps_worth_a_factor(A: Any) -> int:
     """Return how many steps for each solve cost as much as a sparse factorisation.
 
-    That takes about ten times the cube of the mesh's cross-section, which the bandwidth measures:
+    That grows with the cube of the mesh's cross-section, which the bandwidth measures:
     little for a line or a surface, and far more than any iteration for a large volume.
     """
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     places = np.argsort(reverse_cuthill_mckee(A, symmetric_mode=True))
     bandwidth = int((np.maximum.reduceat(places[A.indices], A.indptr[:-1]) - places).max())
-    return max(_FEW_STEPS, min(10 * bandwidth**3 // (_SOLVES * A.nnz), A.shape[0]))
+    return max(_FEW_STEPS, min(_FACTOR_COST * bandwidth**3 // (_SOLVES * A.nnz), A.shape[0]))
 
 
 def _iterate(A: Any, right: Array, steps: int) -> Array | None:
@@ -100,7 +102,7 @@ def _iterate(A: Any, right: Array, steps: int) -> Array | None:
 
 
 def _iterate_to_the_end(A: Any, right: Array) -> Array:
-    solution = _iterate(A, right, _FEW_STEPS + 10 * len(right))
+    solution = _iterate(A, right, _FEW_STEPS + _STEPS_PER_UNKNOWN * len(right))
     if solution is None:
         raise_indefinite("is singular, or too nearly so for conjugate gradients")
     return solution

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from operator import attrgetter
 
 import numpy as np
@@ -22,13 +21,14 @@ from ...core._internal import (
     Volume,
     check_embedding,
     check_request,
-    no_worse_than_default,
 )
+from .._accuracy.objective import no_worse_than_default
 from ._cur import cur
 from ._operator_skeleton import operator_skeleton
 from ._range_sketch import Multipliable, RangeSketch
 from ._results import InterpolativeDecomposition
 from ._skeleton import (
+    Skeleton,
     actual_columns,
     find_skeleton,
     interpolating,
@@ -75,7 +75,7 @@ def lowrank(
         Rows of the sketch beyond the rank. The default is half the rank, and at least 16;
         for the "error" objective twice the rank, at least 64, and with one power iteration.
     power_iterations : int
-        Each costs two more passes and sharpens the sketch of a slowly decaying spectrum.
+        Each costs two more passes and improves the sketch of a slowly decaying spectrum.
 
     Examples
     --------
@@ -112,14 +112,16 @@ def lowrank(
 def _of_source(
     source: ColumnSource, request: Request, sketch: RangeSketch, rng: np.random.Generator
 ) -> InterpolativeDecomposition:
-    build = partial(find_skeleton, source, sketch=sketch, rng=rng)
+    def build(own: Request, rng: np.random.Generator) -> Skeleton:
+        return find_skeleton(source, own, sketch, rng)
+
     sketches = (sketch, replace(sketch, objective=Volume()))
     if request.rtol is not None:
         found = smallest_skeleton(source, request, sketch, rng)
     elif any(own.pays(source, request) for own in sketches):
         found = no_worse_than_default(build, request, attrgetter("certificate.residual"), rng)
     else:  # a selection on A itself has made that comparison
-        found = build(request)
+        found = build(request, rng)
     # With all its columns A is reproduced exactly, and otherwise at best to rounding.
     noise = noise_floor(1, source.dtype) if 0 < found.basis.rank < source.shape[1] else 0
     warn_of_shortfall(found, math.hypot(found.worst, noise), request)

@@ -1,6 +1,7 @@
 """CUR decompositions: a matrix from its own columns and rows."""
 
 import math
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 from operator import attrgetter
@@ -28,14 +29,16 @@ from ...core._internal import (
     choose,
     householder_qr,
     independent_positions,
-    no_worse_than_default,
     squared_residuals,
 )
 from .._accuracy.leading import longest_residuals, nested_order
+from .._accuracy.objective import no_worse_than_default
 from .._accuracy.tolerance import Ranks, Search, Trial
 from ._range_sketch import RangeSketch
 from ._results import CUR
 from ._skeleton import Skeleton, actual_columns, find_skeleton, warn_of_shortfall
+
+_MAXVOL_F = 1.05  # interpolation magnifies the error least from rows of nearly maximal volume
 
 
 @explains_keywords
@@ -75,24 +78,25 @@ def cur(
     generator = check_rng(rng)
     transposed = as_source(array, transposed=True, progress=progress)
 
-    def build(own: Request, sketch: RangeSketch = range_sketch) -> _Candidate:
-        skeleton = find_skeleton(source, own, sketch, generator)
-        return _add_rows(source, transposed, skeleton, own, generator)
+    def build(
+        own: Request, rng: np.random.Generator, sketch: RangeSketch = range_sketch
+    ) -> _Candidate:
+        skeleton = find_skeleton(source, own, sketch, rng)
+        return _add_rows(source, transposed, skeleton, own, rng)
 
     if request.rtol is None:
         found = no_worse_than_default(build, request, attrgetter("result.error"), generator)
         worst = 0.0
     else:
-        start = generator.bit_generator.state
+        start = deepcopy(generator)  # each rank gets the numbers that a call with that k would
 
         def attempt(ranks: Ranks) -> Trial[_Candidate]:
-            generator.bit_generator.state = start
             own = replace(request, k=ranks[0], rtol=0.0)
-            return _trial(build(own, range_sketch.for_rank(ranks[0])))
+            return _trial(build(own, deepcopy(start), range_sketch.for_rank(ranks[0])))
 
         # The rows can only add error, so the columns that meet rtol alone are the place to start.
         limits = (request.expected_rank(source.shape),)
-        best = Search(attempt, request.rtol, limits).run(_trial(build(request)))
+        best = Search(attempt, request.rtol, limits).run(_trial(build(request, generator)))
         found, worst = best.result, best.error
     warn_of_shortfall(found.skeleton, worst, request)
     return replace(
@@ -140,7 +144,7 @@ def _add_rows(
         rows = choose(transposed, Request(request.objective, k), rng).indices
     else:
         span = DenseSource(householder_qr(basis.columns, k)[0].T)
-        rows = choose(span, Request(Volume(min(request.objective.f, 1.05)), k), rng).indices
+        rows = choose(span, Request(Volume(min(request.objective.f, _MAXVOL_F)), k), rng).indices
     Rt = transposed.take(rows)
     scaled = rescale(Rt, surveyed.exponent)
     Qr, Tr = householder_qr(scaled)

@@ -16,14 +16,17 @@ from ...core._internal import (
     Request,
     choose,
     cut_down,
-    no_worse_than_default,
 )
 from .._accuracy.leading import longest_residuals, nested_order
+from .._accuracy.objective import no_worse_than_default
 from .._accuracy.tolerance import Ranks, Search, Trial
 from ._probes import PROBES, Probed, Prober
 from ._range_sketch import RangeSketch, poor_score
 
 _PRICE_OF_PROOF = 1.5  # the probes' margin of safety may raise the rank by this factor
+_SPARE_COLUMNS = 4  # in the first selection, so that a small rank need not be doubled at once
+_NOISE_MARGIN = 4  # a residual above this many noise floors is no rounding error
+_RUNNING_SUM = 1 / 4  # in eps for each term, what a running sum of like terms loses
 
 
 class _CheaperToFormError(Exception):
@@ -36,7 +39,10 @@ def operator_skeleton(
     """Decompose A, or return None if forming it takes no more products."""
     if min(A.shape) <= sketch.first_size(request) + PROBES:
         return None
-    chooser = _Chooser(A, sketch, rng)
+    prober = Prober(A)  # shared, so that all results are on one scale
+
+    def build(own: Request, rng: np.random.Generator) -> Probed:
+        return _Chooser(A, sketch, prober, rng).select(own)
 
     def error(found: Probed) -> tuple[float, float]:
         """Compare by what is captured, which is exact, unless that has lost the digits."""
@@ -45,9 +51,9 @@ def operator_skeleton(
 
     try:
         if request.rtol is None:
-            found = no_worse_than_default(chooser.select, request, error, rng)
+            found = no_worse_than_default(build, request, error, rng)
         else:
-            found = chooser.within_tolerance(request, request.rtol)
+            found = _Chooser(A, sketch, prober, rng).within_tolerance(request, request.rtol)
     except _CheaperToFormError:
         return None
     request.objective.warn_if_weak(found.certificate)
@@ -60,9 +66,10 @@ class _Chooser:
     _sketched: Outcome
     _generous: Probed
 
-    def __init__(self, A: MatrixFree, sketch: RangeSketch, rng: np.random.Generator) -> None:
-        self._A, self._sketch, self._rng = A, sketch, rng
-        self._prober = Prober(A, rng)
+    def __init__(
+        self, A: MatrixFree, sketch: RangeSketch, prober: Prober, rng: np.random.Generator
+    ) -> None:
+        self._A, self._sketch, self._prober, self._rng = A, sketch, prober, rng
 
     def select(self, request: Request, sketched: Outcome | None = None) -> Probed:
         """Choose k columns. If the probes show them to be poor, choose on a Gaussian sketch."""
@@ -71,7 +78,7 @@ class _Chooser:
             sound = RangeSketch(Gaussian(), None, 1, request.objective)
             found = self._fit(self._on_sketch(sound, request), request)
             # A running sum of like terms loses in proportion to its length, whatever the columns.
-            is_noise = found.error <= max(self._A.shape) / 4 * eps(self._A.dtype)
+            is_noise = found.error <= _RUNNING_SUM * max(self._A.shape) * eps(self._A.dtype)
             if self._is_poor(found, request) and not is_noise:
                 warn(
                     f"two range sketches gave poor columns, with an error of {found.error:.3g}; "
@@ -87,9 +94,9 @@ class _Chooser:
         if best.error > rtol:
             if best.ranks != (request.k,):
                 warn_if_missed(rtol, best.error)
-        elif sharper := self._sketch.sharper(best.predict(), rtol):
+        elif self._sketch.needs_power_iteration(best.predict(), rtol):
             self._check_budget()
-            self._sketch = sharper
+            self._sketch = replace(self._sketch, power_iterations=1)
             trials = [best, self._search(replace(request, k=best.ranks[0]), rtol)]
             best = min(trials, key=lambda trial: (trial.error > rtol, trial.ranks))
         return best.result
@@ -98,9 +105,13 @@ class _Chooser:
         """Cut down a generous selection: the probes' margin covers only what is outside it."""
         limit = request.k or min(self._A.shape)
         guess = self._on_sketch(self._sketch, request)
-        k = min(math.ceil(_PRICE_OF_PROOF * guess.basis.rank) + 4, limit)
+        k = min(math.ceil(_PRICE_OF_PROOF * guess.basis.rank) + _SPARE_COLUMNS, limit)
         Y, first = guess.surveyed.source, replace(request, k=k, rtol=0.0, terms=guess.request.terms)
-        reused = choose(Y, first, self._rng) if self._sketch.size_for(k) <= Y.shape[0] else None
+        reused = (
+            choose(Y, first, self._rng).on_input()
+            if self._sketch.size_for(k) <= Y.shape[0]
+            else None
+        )
 
         def attempt(ranks: Ranks) -> Trial[Probed]:
             if ranks[0] < self._generous.basis.rank:
@@ -123,17 +134,20 @@ class _Chooser:
         return sketched
 
     def _fit(self, sketched: Outcome, request: Request) -> Probed:
+        """Fit the columns, and choose fewer for as long as they prove dependent in A."""
+        for _ in range(sketched.basis.rank + 1):  # each round lowers the rank
+            found = self._prober.fit(sketched.indices, sketched.basis.rank, self._rng)
+            if found.basis.rank == sketched.basis.rank:
+                break
+            fewer = replace(request, k=found.basis.rank, rtol=0.0)
+            again = choose(sketched.surveyed.source, fewer, self._rng).on_input()
+            sketched = replace(again, request=request)
         self._sketched = sketched
-        found = self._prober.fit(sketched.indices, sketched.basis.rank)
-        if found.basis.rank == sketched.basis.rank:
-            return replace(found, certificate=sketched.certificate)
-        Y = sketched.surveyed.source
-        fewer = choose(Y, replace(request, k=found.basis.rank, rtol=0.0), self._rng)
-        return self._fit(replace(fewer, request=request), request)
+        return replace(found, certificate=sketched.certificate)
 
     def _is_poor(self, found: Probed, request: Request) -> bool:
         # How the operator sums is unknown, so its products count as running sums.
-        noise = 4 * noise_floor(max(self._A.shape), self._A.dtype) * found.longest
+        noise = _NOISE_MARGIN * noise_floor(max(self._A.shape), self._A.dtype) * found.longest
         if found.residuals.max() <= noise**2:
             return False
         if found.basis.rank < (request.k or 0):
@@ -154,7 +168,7 @@ class _Chooser:
 
     def _proven(self, found: Probed, objective: Objective, rtol: float) -> Trial[Probed]:
         """Add probes for as long as their margin, and not the selection, holds the rank up."""
-        while True:
+        for _ in range(min(self._A.shape).bit_length()):  # each round doubles the probes
             self._generous, trial = found, self._trial(found, objective)
             if not found.basis.rank:
                 return trial
@@ -163,7 +177,8 @@ class _Chooser:
             if affordable > found.basis.rank or trial.predict()[affordable - 1] <= rtol:
                 return trial
             self._check_budget()
-            found = self._prober.sharpened(found, found.n_probes)
+            found = self._prober.with_more_probes(found, found.n_probes, self._rng)
+        raise _CheaperToFormError
 
     def _cut(self, k: int, objective: Objective) -> Probed:
         """Keep the best k of the generous selection, and certify them on its sketch."""
@@ -174,6 +189,6 @@ class _Chooser:
         if not np.array_equal(basis.indices, found.indices[positions]):
             others = found.indices[~np.isin(found.indices, basis.indices)]
             indices = np.concatenate([basis.indices, others])[: found.basis.rank]
-            found = self._prober.fit(indices, len(indices), found.n_probes)
+            found = self._prober.fit(indices, len(indices), self._rng, found.n_probes)
             positions = np.arange(min(basis.rank, found.basis.rank))
         return replace(found.part(positions), certificate=fewer.certificate)

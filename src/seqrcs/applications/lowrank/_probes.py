@@ -13,7 +13,8 @@ from ..._runtime.blocks import abs2, adjoint, multiply, ranges, squared_norms
 from ..._runtime.powers import rescale, unit_exponent
 from ...core._internal import Basis, Certificate, independent_positions
 
-PROBES = 64
+PROBES = 64  # in the first test of a selection; fewer would widen the bounds
+_BATCH_ENTRIES = 2**22  # of the probes that are held at a time
 _FAILURE_CHANCE = 1e-10  # that any column exceeds any of the bounds found in one call
 
 
@@ -82,32 +83,34 @@ class Probed:
 class Prober:
     """Draws fresh probes for each selection, so that none has had a say in what it tests."""
 
-    def __init__(self, A: MatrixFree, rng: np.random.Generator) -> None:
-        self._A, self._rng = A, rng
+    def __init__(self, A: MatrixFree) -> None:
+        self._A = A
         self._exponent: int | None = None
         self._tests = 0
 
-    def fit(self, indices: Indices, rank: int, count: int = PROBES) -> Probed:
+    def fit(
+        self, indices: Indices, rank: int, rng: np.random.Generator, count: int = PROBES
+    ) -> Probed:
         """Project A onto the independent ones among the first `rank` of these columns."""
         columns = self._A.take(indices)
         scaled = self._scaled(columns[:, :rank])
         # The operator's own rounding errors may have passed for further directions in the sketch.
         longest = math.sqrt(squared_norms(scaled).max(initial=0))
         kept = independent_positions(scaled, longest, magnified=False)
-        basis = Basis(indices[kept], scaled[:, kept])
+        basis = Basis.of(indices[kept], scaled[:, kept])
         order = np.concatenate([kept, np.delete(np.arange(len(indices)), kept)])
         indices, columns = indices[order], columns[:, order]
         coordinates = self._scaled(self._A.project(adjoint(basis.Q)))
         unknown = np.zeros(self._A.shape[1])
-        return self.sharpened(
-            Probed(indices, columns, basis, coordinates, unknown, unknown, 0), count
+        return self.with_more_probes(
+            Probed(indices, columns, basis, coordinates, unknown, unknown, 0), count, rng
         )
 
-    def sharpened(self, found: Probed, count: int) -> Probed:
+    def with_more_probes(self, found: Probed, count: int, rng: np.random.Generator) -> Probed:
         """Apply `count` more probes."""
         (d, n), sums = self._A.shape, found.residuals * found.n_probes
-        for part in ranges(count, max(PROBES, 2**22 // max(d, n))):
-            probes = self._rng.standard_normal((part.stop - part.start, d)).astype(self._A.dtype)
+        for part in ranges(count, max(PROBES, _BATCH_ENTRIES // max(d, n))):
+            probes = rng.standard_normal((part.stop - part.start, d)).astype(self._A.dtype)
             explained = multiply(probes, found.basis.Q) @ found.coordinates
             sums += squared_norms(self._scaled(self._A.project(probes)) - explained)
         # Each sum is the squared residual times a chi-squared variable. The chances that the

@@ -27,7 +27,18 @@ from ...core._internal import (
 )
 
 _FIRST_SIZE = 64  # rows of the first sketch when the rank is unknown
-_SPARSITY = 4
+_SPARSITY = 4  # entries in a column of the default OSNAP, so that few rows of A merge
+_OVERSAMPLING = 16  # the fewest rows beyond the rank
+_ERROR_OVERSAMPLING = 64  # the same for the "error" objective, which compares whole residuals
+_LEAST_ENTRIES = 2**18  # a smaller matrix is quicker to pivot than to sketch
+_ERROR_LEAST_ENTRIES = 2**22  # up to here the error search on A is better, and affordable
+_LEAST_COMPRESSION = 3  # of the rows, for a sketch to repay its passes
+_ERROR_LEAST_COMPRESSION = 2  # the error search costs more for each row
+_WIDE = 4  # from this ratio of columns to rows, the wide route's own sketch serves better
+_POWER_GAIN = 1.25  # columns chosen without a power iteration leave this much more error
+_SLOW_DECAY = 1.6  # about its square: if it raises the rank by more, the iteration pays
+_FEW_COLUMNS = 2  # a saving below this repays no second sketch
+_DISTORTION = 2  # a sound sketch changes the scores, which are ratios of distances, by less
 
 Multipliable: TypeAlias = ColumnSource | MatrixFree
 
@@ -52,7 +63,9 @@ class RangeSketch:
         After k pivots, a residual is known from the remaining rows alone. The default leaves
         enough of them to rank the last pivots about as well as A would.
         """
-        default = max(2 * k, 64) if self.objective.seeks_error else max(k // 2, 16)
+        default = max(k // 2, _OVERSAMPLING)
+        if self.objective.seeks_error:
+            default = max(2 * k, _ERROR_OVERSAMPLING)
         return max(k + (default if self.oversampling is None else self.oversampling), 1)
 
     def first_size(self, request: Request) -> int:
@@ -75,11 +88,11 @@ class RangeSketch:
             return False
         if self.embedding is not None or self.power_iterations or self.oversampling is not None:
             return size < d
-        if is_tall(A, request):
+        if is_tall(A, request) or n >= _WIDE * d:
             return False
-        if self.objective.seeks_error:  # choosing on A is better, and affordable up to here
-            return d >= 2 * size and d * n >= 2**22 and n < 4 * d
-        return d >= 3 * size and d * n >= 2**18 and n < 4 * d
+        if self.objective.seeks_error:
+            return d >= _ERROR_LEAST_COMPRESSION * size and d * n >= _ERROR_LEAST_ENTRIES
+        return d >= _LEAST_COMPRESSION * size and d * n >= _LEAST_ENTRIES
 
     def apply(self, A: Multipliable, size: int, rng: np.random.Generator) -> Array:
         """Return a size x n matrix whose columns have about the geometry of A's."""
@@ -109,28 +122,21 @@ class RangeSketch:
             return self
         return replace(self, embedding=replace(self.embedding, size=None))
 
-    def sharper(self, errors: Array, rtol: float) -> "RangeSketch | None":
-        """Return a sketch with a power iteration, if the errors by rank show that to be needed.
-
-        Columns chosen without one leave about a quarter more error. That matters only where the
-        error falls so slowly that the rank grows by more than the square of that.
-        """
-        needed, with_better = (1 + np.count_nonzero(errors > t * rtol) for t in (1, 1.25))
-        if self.power_iterations or self.objective.seeks_error or needed < 1.6 * with_better + 2:
-            return None
-        return replace(self, power_iterations=1)
+    def needs_power_iteration(self, errors: Array, rtol: float) -> bool:
+        """Tell from the errors by rank whether a power iteration would save many columns."""
+        needed, with_better = (1 + np.count_nonzero(errors > t * rtol) for t in (1, _POWER_GAIN))
+        has_one = self.power_iterations or self.objective.seeks_error
+        return not has_one and bool(needed >= _SLOW_DECAY * with_better + _FEW_COLUMNS)
 
     def choose(self, A: Multipliable, request: Request, rng: np.random.Generator) -> Outcome | None:
         """Choose columns on a sketch with room for them; return None if that is as tall as A."""
         size = self.first_size(request)
         is_fixed = self.embedding is not None and self.embedding.size is not None
-        # A sketch sees only part of each residual, so it aims lower than the tolerance.
-        rtol = request.rtol if request.rtol is None or request.rtol >= 1 else 0.7 * request.rtol
-        while size < A.shape[0]:
+        while size < A.shape[0]:  # the sizes double, so they add up to less than twice A's height
             Y = DenseSource(self.apply(A, size, rng))
             k = None if request.k is None else min(request.k, *Y.shape)
             terms = min(_SPARSITY * A.shape[0] / size, PIECE)
-            outcome = choose(Y, replace(request, k=k, rtol=rtol, terms=terms), rng)
+            outcome = choose(Y, replace(request, k=k, terms=terms), rng).on_input()
             rank = outcome.basis.rank
             # A sketch that the pivots use up shows no residual, however large A's is.
             if is_fixed or size >= max(self.size_for(rank), rank + (rank != request.k)):
@@ -140,11 +146,8 @@ class RangeSketch:
 
 
 def poor_score(request: Request) -> float:
-    """Return the score on A above which a range sketch has failed.
-
-    A sound sketch distorts the scores, which are ratios of distances, by less than a factor of 2.
-    """
-    return 2 * max(request.objective.f, 2)
+    """Return the score on A above which a range sketch has failed."""
+    return _DISTORTION * max(request.objective.f, _DISTORTION)
 
 
 def _projected(A: Multipliable, left: Array) -> Array:

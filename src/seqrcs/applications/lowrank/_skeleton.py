@@ -12,11 +12,10 @@ from ..._runtime import Array, Indices, warn_if_missed
 from ..._runtime.blocks import adjoint, within
 from ..._runtime.noise import noise_floor
 from ...core._internal import (
-    Basis,
     Certificate,
     Outcome,
+    Proposal,
     Request,
-    Survey,
     basis_of,
     choose,
     fit,
@@ -25,6 +24,8 @@ from ...core._internal import (
 from .._accuracy.leading import longest_residuals, nested_order
 from .._accuracy.tolerance import Ranks, Search, Trial
 from ._range_sketch import RangeSketch, poor_score
+
+_PASS_COST = 10  # columns added to each size in the search, as saving one or two repays no pass
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,20 +64,32 @@ def find_skeleton(
         surveyed = survey(source)
         if sketched := sketch.choose(surveyed.source, request, rng):
             basis = basis_of(surveyed.source, sketched.basis.indices)
-            return _fitted(source, surveyed, basis, request, sketched)
-    outcome = choose(source, request, rng)
-    return _fitted(source, outcome.surveyed, outcome.basis, request)
+            return _fitted(source, request.start(surveyed).with_basis(basis), request, sketched)
+    return _fitted(source, choose(source, request, rng), request)
 
 
 def smallest_skeleton(
     source: ColumnSource, request: Request, sketch: RangeSketch, rng: np.random.Generator
 ) -> Skeleton:
     """Meet the tolerance, without the columns that only a range sketch seemed to need."""
+    rtol = request.rtol
+    assert rtol is not None
+    first, errors = _pruned_skeleton(source, request, sketch, rng)
+    if errors is None or not sketch.needs_power_iteration(errors, rtol):
+        return first
+    second = _pruned_skeleton(source, request, replace(sketch, power_iterations=1), rng)[0]
+    return min(first, second, key=lambda found: (found.worst > rtol, found.basis.rank))
+
+
+def _pruned_skeleton(
+    source: ColumnSource, request: Request, sketch: RangeSketch, rng: np.random.Generator
+) -> tuple[Skeleton, Array | None]:
+    """Cut down a sketched selection, and return it with the errors by rank if those were needed."""
     assert request.rtol is not None
     generous = find_skeleton(source, request, sketch, rng)
     surveyed, basis = generous.surveyed, generous.basis
     if not generous.is_sketched or basis.rank < 2 or generous.worst > request.rtol:
-        return generous
+        return generous, None
     coordinates, noise = generous.coordinates(), noise_floor(1, source.dtype)
     order, V = nested_order(basis.R, coordinates, request.objective)
     outside = np.full(source.shape[1], generous.exact_scan().largest_residual ** 2)  # at most
@@ -88,15 +101,11 @@ def smallest_skeleton(
         return Trial(found, (rank,), math.hypot(found.worst, noise), lambda: errors[:rank])
 
     def attempt(ranks: Ranks) -> Trial[Skeleton]:
-        start = basis.part(order[: ranks[0]])
-        return trial(_fitted(source, surveyed, start, replace(request, k=ranks[0], rtol=0.0)))
+        start = request.start(surveyed).with_basis(basis.part(order[: ranks[0]]))
+        return trial(_fitted(source, start, replace(request, k=ranks[0], rtol=0.0)))
 
-    # Saving a column or two does not repay a pass.
-    search = Search(attempt, request.rtol, (basis.rank,), lambda ranks: ranks[0] + 10)
-    found = [search.run(trial(generous)).result]
-    if sharper := sketch.sharper(errors, request.rtol):
-        found.append(smallest_skeleton(source, request, sharper, rng))
-    return min(found, key=lambda skeleton: (skeleton.worst > search.rtol, skeleton.basis.rank))
+    search = Search(attempt, request.rtol, (basis.rank,), lambda ranks: ranks[0] + _PASS_COST)
+    return search.run(trial(generous)).result, errors
 
 
 def warn_of_shortfall(found: Skeleton, worst: float, request: Request) -> None:
@@ -109,20 +118,19 @@ def warn_of_shortfall(found: Skeleton, worst: float, request: Request) -> None:
 
 def _fitted(
     source: ColumnSource,
-    surveyed: Survey,
-    basis: Basis,
+    start: Proposal,
     request: Request,
     sketched: Outcome | None = None,
 ) -> Skeleton:
     """Fit the coefficients, and repair on A whatever that scan finds wanting."""
     objective = request.objective
     lenient = replace(objective, f=poor_score(request)) if sketched else objective
-    found, coefficients = fit(source, surveyed, basis, replace(request, objective=lenient))
+    found, coefficients = fit(source, start, replace(request, objective=lenient))
     is_unchanged = sketched and np.array_equal(found.basis.indices, sketched.basis.indices)
     is_weak = not objective.seeks_error and found.exact_scan().f > objective.f
     if sketched and not is_unchanged and is_weak:
         del coefficients  # before the next ones are allocated
-        found, coefficients = fit(source, surveyed, found.basis, request)
+        found, coefficients = fit(source, found, request)
     return Skeleton(
         **vars(found),
         coefficients=coefficients,

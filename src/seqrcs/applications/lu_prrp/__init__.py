@@ -19,6 +19,8 @@ from ._working_copy import allocate, fill
 
 __all__ = ["lu_gepp", "lu_prrp"]
 
+_ESTIMATE_MARGIN = 2  # the probed backward error can be off by this factor
+
 
 @explains_keywords
 @one_threaded_level()
@@ -86,10 +88,10 @@ def lu_prrp(
             raise
         perm = np.arange(len(packed))  # the probes need no order to find where it overflowed
     growth = measure_growth(packed, perm, array, sizes)
-    if sketches and growth.error > ACCURATE / 2:  # the estimate can be low by that much
+    if sketches and growth.error > ACCURATE / _ESTIMATE_MARGIN:
         perm, b = _factor_by_halving(packed, array, growth.columns, request, generator)
         growth, method = measure_growth(packed, perm, array, sizes), "halving"
-        if growth.error > 2 * ACCURATE:
+        if growth.error > _ESTIMATE_MARGIN * ACCURATE:
             error = growth.error * eps(packed.dtype)
             warn(f"growth leaves a backward error of about {error:.1e}, even by halving; use QR")
     refines = sketches and growth.harms_solves and packed.shape[0] == packed.shape[1]

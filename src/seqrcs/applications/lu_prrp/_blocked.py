@@ -18,16 +18,21 @@ from ..._runtime.threads import worker_count
 FactorPanel = Callable[[Array], Indices]
 """Overwrites a panel with its packed factors, rows swapped, and returns the new row order."""
 
-_STRIP_WIDTH = 256
+_STRIP_WIDTH = 256  # updates of this rank run near BLAS's peak
+_LEAST_STRIPS = 8  # a strip is one thread's work, so it must stay a small share of a small matrix
 _TASK_WIDTH = 1024  # columns in one update task; each task packs L21 anew
+_LEAST_TASK_WIDTH = 192  # a narrower task does not repay that packing
+_TASK_ALIGNMENT = 64  # task widths are multiples of this, to fill BLAS's register tiles
+_TASK_SHARE = 4  # a task takes one in this many of the columns that are left
+_LEAST_ROWS = 512  # fewer do not repay a thread
+_SWAP_WIDTH = 512  # columns whose rows are swapped at a time, in cache
 
 
 def eliminate(work: Array, b: int, factor_panel: FactorPanel) -> Indices:
     """Overwrite `work` with L and U, and return the order of its rows."""
     m, n = work.shape
     perm = np.arange(m)
-    # A strip is one thread's work, so it must stay a small share of a small matrix.
-    width = min(max(n // 8, _STRIP_WIDTH // 2), _STRIP_WIDTH)
+    width = min(max(n // _LEAST_STRIPS, _STRIP_WIDTH // 2), _STRIP_WIDTH)
     strips = list(ranges(min(m, n), max(width // b, 1) * b))
     if not strips:
         return perm
@@ -57,7 +62,8 @@ def _shares(width: int) -> list[slice]:
     """Cut columns into tasks that narrow towards the end, so that threads finish together."""
     shares, start = [], 0
     while start < width:
-        step = min(max((width - start) // 4 // 64 * 64, 192), _TASK_WIDTH)
+        step = (width - start) // _TASK_SHARE // _TASK_ALIGNMENT * _TASK_ALIGNMENT
+        step = min(max(step, _LEAST_TASK_WIDTH), _TASK_WIDTH)
         shares.append(slice(start, start + step))
         start += step
     return shares
@@ -95,12 +101,12 @@ def _update(factored: Array, columns: Array, order: Indices) -> None:
 
 def row_shares(rows: int) -> list[slice]:
     """Cut rows into one share for each idle thread."""
-    return list(ranges(rows, max(-(-rows // worker_count()), 512)))
+    return list(ranges(rows, max(-(-rows // worker_count()), _LEAST_ROWS)))
 
 
 def reorder_rows(matrix: Array, order: Indices) -> None:
     """Set ``matrix[:] = matrix[order]``, touching only the rows that move."""
     moved = (order != np.arange(len(order))).nonzero()[0]
     origins = order[moved]
-    for part in ranges(matrix.shape[1], 512):
+    for part in ranges(matrix.shape[1], _SWAP_WIDTH):
         matrix[moved, part] = matrix[origins, part]

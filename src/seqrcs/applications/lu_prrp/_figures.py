@@ -8,7 +8,7 @@ from ..._runtime import Array, Indices, one_threaded_level, parallel_map
 from ..._runtime.blas import solve_triangular_in_place, subtract_product
 from ..._runtime.blocks import ranges
 
-_TILE = 256
+_TILE = 256  # rows or columns of the factors that are unpacked at a time
 
 
 def lower_rows(packed: Array, rows: slice) -> Array:

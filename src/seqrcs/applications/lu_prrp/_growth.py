@@ -20,7 +20,8 @@ ACCURATE = 45
 TIGHT_F = 1.05
 """Other pivot rows can lower the growth only where a multiplier exceeds about 1."""
 
-_PROBES = 8
+_PROBES = 8  # vectors that probe U, and columns whose error is measured
+_BLOCK_ROWS = 128  # of A or the factors, read at a time so that neither is copied whole
 _AMPLIFICATION = 4  # of U over A; random and orthogonal matrices stay below it
 _LEAST_GAIN = 8  # that other pivot rows must promise, to be worth a second factorisation
 
@@ -96,14 +97,18 @@ def _measure(packed: Array, perm: Indices, A: Any, sizes: Magnitudes) -> Growth:
     tiles = (rescale(upper_columns(packed, tile), exponent) for tile in upper_tiles(packed))
     norms = np.concatenate([_column_norms(tile) for tile in tiles])
     top = np.argsort(-norms, kind="stable")[:_PROBES]
-    size = math.hypot(*(_norm(_dense(A[rows], packed), exponent) for rows in ranges(len(perm), 64)))
-    # A column counts as grown if it rivals the longest, or could spoil the factors by itself.
+    size = math.hypot(
+        *(_norm(_dense(A[rows], packed), exponent) for rows in ranges(len(perm), _BLOCK_ROWS))
+    )
+    # A column counts as grown if it is near the longest, or could spoil the factors by itself.
     grown = norms >= min(norms[top[0]] / 2, _LEAST_GAIN * size)
     columns = np.flatnonzero(grown & ~np.append(False, grown[:-1]))
     if norms[top[0]] == math.inf:
         return Growth(True, math.inf, columns)
     is_usual = _norm(norms) <= math.sqrt(min(packed.shape)) * size  # as in a random matrix
-    if is_usual or not any(_is_avoidable(packed, j, exponent) for j in _leaders(norms, columns)):
+    if is_usual or not any(
+        _is_avoidable(packed, j, exponent) for j in _longest_of_runs(norms, columns)
+    ):
         return Growth(harms_solves)
     # A column's error is in proportion to its norm in U, which extends the sample to all of them.
     error = _error_of_columns(packed, perm, A, top, exponent) / _norm(norms[top])
@@ -125,10 +130,10 @@ def _probe_upper(packed: Array, exponent: int, units: Array | float = 1) -> floa
         product = np.triu(packed[rows, rows]) @ X[rows] + packed[rows, rows.stop :] @ X[rows.stop :]
         return largest(rescale(product, exponent - exponent // 2))
 
-    return max(parallel_map(of_rows, list(ranges(steps, 128))))
+    return max(parallel_map(of_rows, list(ranges(steps, _BLOCK_ROWS))))
 
 
-def _leaders(norms: Array, starts: Indices) -> list[int]:
+def _longest_of_runs(norms: Array, starts: Indices) -> list[int]:
     """Return the longest column of each run, for the few runs that grew most."""
     stops = [*starts[1:], len(norms)]
     longest = [int(i + norms[i:j].argmax()) for i, j in zip(starts, stops, strict=True)]
@@ -158,7 +163,7 @@ def _error_of_columns(
     U = np.where(np.arange(steps)[:, None] <= columns, packed[:steps, columns], 0)
     U = rescale(U, exponent)
     residual = rescale(_dense(A[:, columns], packed)[perm], exponent)
-    for rows in ranges(len(packed), 256):
+    for rows in ranges(len(packed), _BLOCK_ROWS):
         L = lower_rows(packed, rows)
         residual[rows] -= L @ U[: L.shape[1]]
     return _norm(residual)

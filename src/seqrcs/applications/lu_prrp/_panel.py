@@ -16,6 +16,8 @@ from ...core._internal import Outcome, Request, choose, pivots_first, solve_by_q
 from ._blocked import eliminate_in_two, reorder_rows, row_shares
 
 _LEAF_WIDTH = 32  # halving leaves blocks this small to partial pivoting, whose growth is checked
+_SAFE_RANGE = 0.7  # of the exponent's range; beyond it, a pivot's reciprocal may overflow
+_USUAL_INVERSE = 3  # the entries of L's inverse stay below this in a small random block
 
 
 class EliminationOverflow(ValueError):
@@ -113,7 +115,7 @@ def _is_safely_invertible(outcome: Outcome, request: Request) -> bool:
     return (
         outcome.basis.rank == request.k
         and outcome.basis.omega_max() * outcome.surveyed.longest < float(info.eps) ** -0.5
-        and outcome.surveyed.exponent < 0.7 * info.maxexp  # or a pivot's reciprocal may overflow
+        and outcome.surveyed.exponent < _SAFE_RANGE * info.maxexp
         and (outcome.certificate is None or outcome.certificate.f <= request.objective.f)
     )
 
@@ -135,12 +137,12 @@ def _factor_block(block: Array, request: Request, rng: np.random.Generator) -> I
     """
     width = len(block)
     exponent = unit_exponent(np.abs(block).max())
-    exponent *= abs(exponent) > 16  # nearer to 1, scaling would change nothing
     packed, order = partial_pivoting(rescale(block, exponent))
     inverse, is_below = lapack("trtri", packed.dtype)(packed, 1, 1)[0], _below_diagonal(width)
-    if width > 2 and not np.abs(inverse[is_below]).max() <= max(3, math.sqrt(width) / 2):
+    usual = max(_USUAL_INVERSE, math.sqrt(width) / 2)  # in a large one they grow like the root
+    if width > 2 and not np.abs(inverse[is_below]).max() <= usual:
         return halve(block, request, rng)
-    block[:] = np.where(is_below, packed, rescale(packed, -exponent)) if exponent else packed
+    block[:] = np.where(is_below, packed, rescale(packed, -exponent))
     return order
 
 

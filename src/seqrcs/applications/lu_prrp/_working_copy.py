@@ -18,6 +18,10 @@ from ..._runtime import (
 from ..._runtime.blocks import empty_rows, flatten, ranges
 from ._growth import Magnitudes
 
+_TILE_WIDTH = 512  # tiles keep a transposing copy in cache
+_TASK_ENTRIES = 2**17  # that one thread copies at a time
+_LEAST_ROWS = 64  # in such a task, which returns two vectors as long as a row
+
 
 def allocate(A: Matrix, function: str) -> tuple[Any, Array]:
     """Return A as an array, and room for its factors in C order, where row swaps are cheap."""
@@ -36,13 +40,13 @@ def fill(work: Array, array: Any) -> Magnitudes:
 
     def copy(rows: slice) -> tuple[Array, Array]:
         values, (peaks, sums) = dense(array[rows]), np.zeros((2, n))
-        for columns in ranges(n, 512):  # tiles keep a transposing copy in cache
+        for columns in ranges(n, _TILE_WIDTH):
             work[rows, columns] = values[:, columns]
             tile, leading, _ = flatten(work[rows, columns])
             _add_magnitudes(tile, leading, peaks[columns], sums[columns], row_sums[rows])
         return peaks, sums
 
-    parts = parallel_map(copy, list(ranges(m, max(2**17 // max(n, 1), 64))))
+    parts = parallel_map(copy, list(ranges(m, max(_TASK_ENTRIES // max(n, 1), _LEAST_ROWS))))
     peaks = reduce(np.maximum, (part[0] for part in parts), np.zeros(n))
     with np.errstate(over="ignore"):
         sums = sum((part[1] for part in parts), np.zeros(n))

@@ -17,7 +17,7 @@ from ._doubts import hangs_on_rounding, warn_if_undecided
 from ._elimination import Elimination, Rule
 from ._result import LISTED, IndependentColumns, significant_terms
 from ._tall import eliminate_tall
-from ._units import Units, rounded_columns, unit_columns, unit_gram
+from ._units import Units, rounded_columns, unit_columns, unit_factor
 
 __all__ = ["IndependentColumns", "independent_columns"]
 
@@ -91,8 +91,8 @@ def _eliminate(
     d, n = source.shape
     # Below twice as many rows as columns, a copy is no larger than a Gram matrix and its factor.
     if source.has_rows and n and d >= (n if source.is_sparse else 2 * n):
-        G, units, rows = unit_gram(source)
-        return eliminate_tall(rows, G, units.weights, rule_in(units)), units
+        factor, units = unit_factor(source)
+        return eliminate_tall(factor, units.weights, rule_in(units)), units
     matrix, units = unit_columns(source)
     return Elimination(matrix, rule_in(units)), units
 

@@ -9,7 +9,7 @@ from ..._runtime import Array, Indices, require_memory
 from ..._runtime.blocks import chunk_width, is_dense, ranges, squared_norms
 from ..._runtime.noise import eps
 from ..._runtime.powers import unit_exponent
-from ...core._internal import gram, normalised, row_peaks
+from ...core._internal import RowFactor, gram, normalised, row_peaks
 
 _SAFE = 1e200  # squared lengths within this factor of 1 leave room for those of rounding errors
 
@@ -49,8 +49,8 @@ def unit_columns(source: ColumnSource) -> tuple[Array, Units]:
     return matrix, units
 
 
-def unit_gram(source: ColumnSource) -> tuple[Array, Units, ColumnSource]:
-    """Return the Gram matrix of the columns of length 1, and the transpose, times the powers of 2.
+def unit_factor(source: ColumnSource) -> tuple[RowFactor, Units]:
+    """Return a triangular row factor of the columns times their powers of 2.
 
     That takes one pass, one more if a column seems zero, and a third if squares leave the range.
     """
@@ -66,9 +66,7 @@ def unit_gram(source: ColumnSource) -> tuple[Array, Units, ColumnSource]:
             rows = AffineSource(rows, weights=np.ldexp(1.0, exponents), by_row=True)
             G = gram(rows).T
     units = Units(exponents, _weights(G.diagonal().real))
-    G *= units.weights
-    G *= units.weights[:, None]
-    return G, units, rows
+    return RowFactor.of_gram(rows, 0, G, is_triangular=True), units
 
 
 def rounded_columns(source: ColumnSource) -> Array:

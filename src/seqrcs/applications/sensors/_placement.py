@@ -8,16 +8,14 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..._inputs.sources import DenseSource
-from ..._runtime import NO_INDICES, Array, Block, Indices
+from ..._runtime import NO_INDICES, Array, Block, Indices, tuning
 from ..._runtime.blocks import abs2, adjoint, chunk_width, ranges, squared_norms
-from ..._runtime.noise import eps
 from ...core._internal import grow_greedily
 from ._estimator import whitening
-from ._prior import SAMPLE, Prior, in_chunks, sample_cells
+from ._prior import Prior, in_chunks, sample_cells
 from ._sites import Sites
 
 _WORTH_MOVING = 0.01  # the share of the remaining variance that an exchange must remove
-_SWEEPS = 3
 
 
 class Gains:
@@ -28,9 +26,6 @@ class Gains:
         unexplained = prior.missed[chosen] + prior.tail[chosen] + sites.noise[chosen]
         U, sigma, _ = np.linalg.svd(columns / np.sqrt(unexplained), full_matrices=False)
         self._known = U * (sigma / np.hypot(1, sigma))  # the posterior is I - known known^H
-        # Applying that cancels all but 1 / sigma**2, and three digits are enough to rank by.
-        if sigma.max(initial=0) < math.sqrt(1e-3 / eps(columns.dtype)):
-            self._known = self._known.astype(columns.dtype)
 
     def __call__(self, block: Block, indices: Indices) -> Array:
         gains = np.empty(len(indices))
@@ -47,7 +42,7 @@ class Gains:
         shared = np.maximum(np.einsum("ij,ij->j", columns.conj(), remaining).real, 0)
         own = prior.missed[cells] + prior.tail[cells]
         squares = abs2(remaining) if np.iscomplexobj(remaining) else np.square(remaining, remaining)
-        fall = prior.energies.astype(squares.dtype) @ squares
+        fall = prior.energies @ squares
         fall = fall + prior.weights[cells] * own * (2 * shared + own)
         gains = fall / (shared + own + sites.noise[cells]) / sites.prices[cells]
         if sites.points is not None:
@@ -72,7 +67,9 @@ def candidates_for(prior: Prior, sites: Sites, count: int) -> Indices:
     in_chunks(prior.modes, rate)
     promise += np.finfo(float).tiny
     promise[sites.excluded] = 0
-    return np.union1d(sample_cells(promise, max(SAMPLE, 2 * count), 2)[0], sites.forced)
+    return np.union1d(
+        sample_cells(promise, max(tuning().sensor_cells, 2 * count), 2)[0], sites.forced
+    )
 
 
 def exchange(prior: Prior, sites: Sites, chosen: Indices) -> Indices:
@@ -82,7 +79,7 @@ def exchange(prior: Prior, sites: Sites, chosen: Indices) -> Indices:
     once there are enough sensors to resolve every mode, and noise is what remains.
     """
     moved, cells = chosen.copy(), np.arange(len(prior.tail))
-    for _ in range(_SWEEPS):
+    for _ in range(tuning().sensor_sweeps):
         before, (losses, remaining) = moved.copy(), _losses(prior, sites, moved)
         losses[: len(sites.forced)] = 0
         for position in np.flatnonzero(losses > _WORTH_MOVING * remaining):

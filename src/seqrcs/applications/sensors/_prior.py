@@ -9,17 +9,15 @@ import numpy as np
 import scipy.linalg
 
 from ..._inputs.sources import DenseSource
-from ..._runtime import Array, Block, Indices
+from ..._runtime import Array, Block, Indices, tuning
 from ..._runtime.blocks import adjoint, chunk_width, ranges, squared_norms
 from ..._runtime.noise import eps
 from ._record import Record, compress
 from ._units import Units
 
-SAMPLE = 2048
-"""How many cells stand for the grid where a result need not be exact."""
-
-_MODES = 256  # a longer record is compressed to this many, or to two for each sensor
-_FOLDS = 5
+_FOLDS = 5  # blocks of time that cross-validation holds out in turn
+_INTERLEAVED_FOLDS = 2  # scattered sets that it holds out as well
+_JITTER = 16  # in eps for each term: keeps the sensors' covariance positive definite
 _FAR_LESS = 1 / 16  # a fall in the missed variance that is worth other placements
 
 
@@ -78,7 +76,9 @@ def fit_priors(record: Record, units: Units, count: int, rng: np.random.Generato
     with that missed variance comes last, after one that is half way.
     """
     weights = units.weights
-    times, modes, tail = compress(record, units.of_cells, max(_MODES, 2 * count), rng)
+    times, modes, tail = compress(
+        record, units.of_cells, max(tuning().sensor_modes, 2 * count), rng
+    )
     gram = weighted = in_chunks(modes, lambda _, chunk: chunk @ adjoint(chunk))
     if np.ptp(weights):
         weighted = in_chunks(modes, lambda part, chunk: (chunk * weights[part]) @ adjoint(chunk))
@@ -95,8 +95,7 @@ def fit_priors(record: Record, units: Units, count: int, rng: np.random.Generato
     later, between = (squared_norms(miss) @ energies + weights @ tail for miss in misses)
     is_dense = between < _FAR_LESS * later and later > eps(np.float64) * energies.sum()
     missed = np.empty((1 + is_dense, len(tail)))
-    # Enough to keep the covariance of the sensors positive definite through rounding.
-    floor = 16 * (len(modes) + count) * eps(np.float64)
+    floor = _JITTER * (len(modes) + count) * eps(np.float64)
 
     def rotate(part: slice, chunk: Array) -> None:
         modes[:, part] = chunk = rotation @ chunk
@@ -151,9 +150,9 @@ def _blocks(times: Array, gap: int) -> tuple[Fold, ...]:
 
 
 def _interleaved(times: Array) -> tuple[Fold, ...]:
-    """Hold out two scattered sets of snapshots, with a spacing that no cycle can match."""
+    """Hold out scattered sets of snapshots, with a spacing that no cycle can match."""
     order = np.argsort(np.arange(1, len(times) + 1) * (math.sqrt(5) - 1) / 2 % 1)
-    sets = np.array_split(order, min(_FOLDS, len(times)))[:2]
+    sets = np.array_split(order, min(_FOLDS, len(times)))[:_INTERLEAVED_FOLDS]
     sets = [np.clip(held, 1, max(len(times) - 2, 1)) for held in sets]  # an end is not in between
     total = sum(map(len, sets))
     return tuple(_fold(np.delete(times, held, axis=0), times[held], total) for held in sets)
@@ -179,7 +178,7 @@ def _miss(fold: Fold, factor: Array, most: int) -> Array:
 def sample_cells(importance: Array, size: int, radicand: int) -> tuple[Indices, Array]:
     """Draw cells by priority sampling, and return them with their chances of being drawn.
 
-    Multiples of an irrational square root stand in for random numbers, as they spread more evenly.
+    Multiples of an irrational square root replace random numbers, as they spread more evenly.
     """
     cells = np.flatnonzero(importance)
     if len(cells) <= size:

@@ -8,16 +8,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._runtime import Array, Indices, parallel_map
+from ..._runtime import Array, Indices, parallel_map, tuning
 from ..._runtime.blocks import abs2, adjoint, squared_norms
 from ..._runtime.noise import eps
 from ._estimator import Shrinkage, covariances, whitening
 from ._placement import exchange, grow
-from ._prior import SAMPLE, Fold, Prior, sample_cells
+from ._prior import Fold, Prior, sample_cells
 from ._sites import Sites
 
-_SHRINKAGES = [Shrinkage(t, r) for t in (0, 1 / 16, 1 / 4, 1 / 2, 1) for r in (1 / 64, 1 / 4, 1, 4)]
+_TAPERS = (0, 1 / 16, 1 / 4, 1 / 2, 1)  # from the sample covariance to full localisation
+_RIDGES = (1 / 64, 1 / 4, 1, 4)  # multiples of the missed variance that cross-validation tries
+_SHRINKAGES = [Shrinkage(taper, ridge) for taper in _TAPERS for ridge in _RIDGES]
 _NEGLIGIBLE = 0.03  # of the mean weighted variance: the weighted error says little about less
+_UNSEEN = 0.1  # if no cell is more unseen than this, one scale calibrates the whole map
 
 
 class Trials:
@@ -51,7 +54,7 @@ class Trials:
         before = squared_norms(prior.modes) + prior.missed + prior.tail
         shares = prior.weights * before
         is_unseen = 1 / (1 + shares / (_NEGLIGIBLE * shares.mean()))  # smoothly, to leave no edge
-        if is_unseen.max() > 0.1:
+        if is_unseen.max() > _UNSEEN:
             # These cells go by a test in which all have an equal say, as they may be too few or too
             # alike, at a pole say, to be measured on their own. The more of the grid they cover,
             # the more their error is a few large patterns that come and go, as in the worst block.
@@ -71,7 +74,7 @@ class Trials:
         shares = weights * variance
         # The error is part in proportion to the variance, and part unrelated to it.
         targets, chances = sample_cells(
-            shares + shares.mean() * np.minimum(weights * len(weights), 1), SAMPLE, 5
+            shares + shares.mean() * np.minimum(weights * len(weights), 1), tuning().sensor_cells, 5
         )
         shares = weights[targets] / chances
 

@@ -17,13 +17,18 @@ from ..._inputs.readers import storage_of
 from ..._inputs.sources import Ledger
 from ..._runtime import Matrix, Seed, one_threaded_level, warn_if_missed
 from ..._runtime.noise import noise_floor
-from ...core._internal import Request, check_objective, no_worse_than_default
+from ...core._internal import Request, check_objective
+from .._accuracy.objective import no_worse_than_default
 from .._accuracy.tolerance import Ranks, Search, Trial
 from ._forms import interpolating_form, least_squares_form
 from ._projection import Projection, TensorProblem
 from ._tucker import FiberTucker
 
 __all__ = ["hoid", "tensor_cur"]
+
+_FIRST_RANK = 16  # of the search for a tolerance; starting lower takes more passes
+_FIRST_CORE = 2**16  # the most entries in its first core, which limits that rank at high orders
+_VISIBLE = 1.01  # the factor by which cancellation must overstep the tolerance to be reported
 
 
 @one_threaded_level()
@@ -108,9 +113,10 @@ def _decompose(
         result, reached = _within_tolerance(problem, request.rtol, finish)
     else:
         result = no_worse_than_default(
-            lambda own: finish(problem, problem.project(problem.ranks, own)),
+            lambda own, _: finish(problem, problem.project(problem.ranks, own)),
             request,
             attrgetter("error"),
+            None,
         )
     for certificate in result.certificates:
         request.objective.warn_if_weak(certificate)
@@ -121,7 +127,7 @@ def _decompose(
 def _cancellation(result: FiberTucker, rtol: float | None) -> str:
     """Say so if the stored parts, multiplied out, are visibly worse than the result's error."""
     loss, error = result._loss(), result.error
-    if loss <= error and not (rtol and error <= rtol < math.hypot(error, loss) / 1.01):
+    if loss <= error and not (rtol and error <= rtol < math.hypot(error, loss) / _VISIBLE):
         return ""
     return (
         f"the fibres are so nearly dependent that multiplying core and factors out adds a relative "
@@ -146,8 +152,8 @@ def _within_tolerance(
     def entries(ranks: Sequence[Any]) -> Any:
         return math.prod(ranks) + sum(map(mul, ranks, shape))
 
-    # The first core has at most 2**16 entries. Nothing at all meets a tolerance of 1.
-    rank = max(int(2 ** min(4, 16 / len(shape))), 1) if rtol < 1 else 0
+    # Nothing at all meets a tolerance of 1.
+    rank = min(int(_FIRST_CORE ** (1 / len(shape))), _FIRST_RANK) if rtol < 1 else 0
     first = tuple(min(rank, limit) for limit in problem.ranks)
     best = Search(attempt, rtol, problem.ranks, entries).run(attempt(first), first)
     largest = _largest_ranks(shape)

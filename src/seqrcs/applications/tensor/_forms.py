@@ -12,6 +12,8 @@ from ...core._internal import solve_by_qr
 from ._projection import Projection, TensorProblem, pivot_rows
 from ._tucker import FiberTucker, multi_mode_product
 
+_SAFE_RANGE = 0.7  # of the exponent's range; beyond it, products with the core may overflow
+
 
 def least_squares_form(problem: TensorProblem, found: Projection) -> FiberTucker:
     """Return the projection itself, with the fibres as factors."""
@@ -38,7 +40,7 @@ def _in_fibre_coordinates(found: Projection) -> tuple[Array, list[Array]]:
     # With N factors of size s, the core has size s**(1 - N), which can leave the range.
     exponent = sum(shifts) - found.exponent
     size = exponent - unit_exponent(np.abs(core).max(initial=0))
-    if abs(size) < 0.7 * np.finfo(core.dtype).maxexp:
+    if abs(size) < _SAFE_RANGE * np.finfo(core.dtype).maxexp:
         return rescale(core, exponent), factors
     return rescale(core, -found.exponent), list(map(rescale, factors, shifts))
 

@@ -18,6 +18,9 @@ from ...core._internal import (
     row_factor,
     singular_pairs,
 )
+from .._accuracy.leading import RANKING_DIGITS
+
+_NOISE_MARGIN = 4  # a residual above this many noise floors is a missing direction
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +36,10 @@ class Subspace:
 
 def singular_subspace(source: ColumnSource, request: Request) -> Subspace:
     """Return k leading left singular vectors; with a tolerance, none that is rounding noise."""
-    U, _, rank = singular_pairs(row_factor(source, digits=0.25).factor)
+    U, _, rank = singular_pairs(row_factor(source, digits=RANKING_DIGITS).root)
     U = U if request.rtol is None else U[:, :rank]
     U = np.ascontiguousarray(U[:, : request.k])
-    return Subspace(U, Basis(np.arange(U.shape[1]), U), 0, None, None)
+    return Subspace(U, Basis.of(np.arange(U.shape[1]), U), 0, None, None)
 
 
 def fibre_subspace(
@@ -54,12 +57,12 @@ def fibre_subspace(
     if k > source.shape[1]:
         return None
     if target is not None and request.objective.seeks_error:
-        factor = row_factor(target, digits=0.25).factor
+        factor = row_factor(target, digits=RANKING_DIGITS).root
         request = replace(request, objective=LeastError(request.objective.f, target=factor))
-    outcome = choose(source, request, rng)
+    outcome = choose(source, request, rng).on_input()
     if target is not None and outcome.basis.rank < k:
         error = math.sqrt(residual_share(target, outcome.basis.Q)[0])
-        if error > 4 * noise_floor(k, source.dtype):
+        if error > _NOISE_MARGIN * noise_floor(k, source.dtype):
             return None
     exponent = outcome.surveyed.exponent
     factor = source.take(outcome.indices) if exponent else outcome.columns()

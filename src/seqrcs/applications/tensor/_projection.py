@@ -29,6 +29,8 @@ from .._accuracy.tolerance import Ranks
 from ._modes import Subspace, fibre_subspace, singular_subspace
 from ._tucker import mode_product
 
+_MAXVOL_F = 1.05  # interpolation magnifies the error least from rows of nearly maximal volume
+
 
 @dataclass(frozen=True, eq=False)
 class Projection:
@@ -196,4 +198,4 @@ class TensorProblem:
 
 def pivot_rows(Q: Array, rng: np.random.Generator) -> Indices:
     """Return rows of nearly maximal volume of an orthonormal basis."""
-    return choose(DenseSource(Q.T), Request(Volume(1.05), Q.shape[1]), rng).indices
+    return choose(DenseSource(Q.T), Request(Volume(_MAXVOL_F), Q.shape[1]), rng).indices

@@ -10,6 +10,9 @@ from ..._runtime import Array, Indices, require_memory
 from ..._runtime.noise import SUM_ERROR, eps
 from ...core._internal import Certificate
 
+_HARMLESS = 0.01  # of the error: cancellation below this leaves the fibres as tensorly's factors
+_TERM_ROUNDING = 0.7  # in eps, of each term of the product of core and factors
+
 
 def mode_product(tensor: Any, matrix: Array, mode: int) -> Any:
     """Multiply every fibre of one mode by `matrix`."""
@@ -90,15 +93,14 @@ class FiberTucker:
         from tensorly.tucker_tensor import TuckerTensor
 
         core, factors = (
-            self._stable if self._loss() > 0.01 * self.error else (self.core, self.factors)
+            self._stable if self._loss() > _HARMLESS * self.error else (self.core, self.factors)
         )
         return TuckerTensor((tensorly.tensor(core), [tensorly.tensor(f) for f in factors]))
 
     def _loss(self) -> float:
         """Estimate the relative error that multiplying `core` and `factors` out would add.
 
-        Each term is rounded by up to 0.7 eps, and those errors add up like a random walk. Ordinary
-        rounding counts as 0.
+        The terms' rounding errors add up like a random walk. Ordinary rounding counts as 0.
         """
         if self.indices is not None:  # interpolating factors are well-conditioned
             return 0.0
@@ -108,4 +110,6 @@ class FiberTucker:
             terms = mode_product(terms, np.diag(lengths), mode)
         sizes = [np.hypot.reduce(np.abs(x).ravel(), initial=0, dtype=float) for x in (terms, whole)]
         magnification = float(sizes[0] / (sizes[1] or 1))
-        return 0.7 * eps(whole.dtype) * magnification if magnification > SUM_ERROR else 0.0
+        return (
+            _TERM_ROUNDING * eps(whole.dtype) * magnification if magnification > SUM_ERROR else 0.0
+        )

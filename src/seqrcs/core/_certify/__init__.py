@@ -1,6 +1,6 @@
 """Prove a selection, whoever proposed it.
 
-`basis` holds the chosen columns with their `qr` factors, and `rules` says what they must satisfy.
+A `basis` is the chosen columns with their `factors`, and `rules` says what they must satisfy.
 `scan` takes the `scores` of all other columns, from one read of A or from rows of R that are
 `known`, and keeps a `shortlist` of those that break the rules.
 """

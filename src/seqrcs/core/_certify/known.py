@@ -1,22 +1,25 @@
-"""The rows of R that a factorisation has found, from which a scan needs no pass over A."""
+"""What pivoting has found of the columns that it did not choose, which spares a scan its pass."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._runtime import Array, Indices
 from ..._runtime.blocks import gather, squared_norms
+from .basis import Basis
 
 
 @dataclass(frozen=True, eq=False)
 class Known:
-    """The coordinates in Q, and the squared residuals, of the columns that are not chosen."""
+    """The other columns' coordinates in the Q of one basis, and their squared residuals."""
 
     others: Indices  # rising
     rows: Array  # holds the coordinates
     places: Indices  # of the others in `rows`
     gamma2: Array
-    is_sharp: bool  # the residuals are measured, and not differences of squares
+    is_downdated: bool  # `gamma2` holds differences of squares, which keep half the digits
+    residuals: Array | None = None  # R22, with the columns of `rows`, if reflections have left it
 
     @classmethod
     def in_place(cls, chosen: Indices, rows: Array, gamma2: Array) -> "Known":
@@ -24,17 +27,28 @@ class Known:
         is_other = np.ones(len(gamma2), bool)
         is_other[chosen] = False
         others = is_other.nonzero()[0]
-        return cls(others, rows, others, gamma2[others], is_sharp=False)
+        return cls(others, rows, others, gamma2[others], is_downdated=True)
 
     def coordinates(self, positions: Indices | slice) -> Array:
         """Copy the coordinates of some of the others."""
         return gather(self.rows, self.places[positions])
 
-    def without(self, indices: Indices, R: Array) -> "Known":
-        """Give up the last chosen columns, given their indices and their columns of R."""
-        rows, count = np.hstack([R, self.coordinates(slice(None))]), len(R) - len(indices)
-        others = np.concatenate([indices, self.others])
+
+class Pivoted(NamedTuple):
+    """A basis, and beside it what is known of the other columns of the matrix that it is from."""
+
+    basis: Basis
+    known: Known | None = None
+
+    def leading(self, count: int) -> "Pivoted":
+        """Give up all but the first pivots."""
+        basis, known = self
+        if known is None:
+            return Pivoted(basis.leading(count))
+        rows = np.hstack([basis.R[:, count:], known.coordinates(slice(None))])
+        others = np.concatenate([basis.indices[count:], known.others])
         gamma2 = squared_norms(rows[count:])
-        gamma2[len(indices) :] += self.gamma2
+        gamma2[basis.rank - count :] += known.gamma2
         places = np.argsort(others)
-        return Known(others[places], rows[:count], places, gamma2[places], self.is_sharp)
+        known = Known(others[places], rows[:count], places, gamma2[places], known.is_downdated)
+        return Pivoted(basis.leading(count), known)

@@ -6,15 +6,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.linalg
 
-from ..._runtime import Array, parallel_map
+from ..._runtime import Array, parallel_map, tuning
 from ..._runtime.blas import lapack, solve_triangular_in_place, subtract_product
 from ..._runtime.blocks import adjoint, multiply, ranges, whole_pieces
 from ..._runtime.threads import shares
 
 _SHORT = 64  # sums of this many rows lose too little to matter
 _PANEL = 64
-_THREADED_WORK = 2**25  # d k**2, from which panels and threads beat one call of LAPACK
-_GRAM_ENTRIES = 2**14  # from here on a Gram matrix gives a rough R sooner than reflectors do
 
 
 class Reflector(NamedTuple):
@@ -56,7 +54,7 @@ def form_q(packed: Array, tau: Array, width: int) -> Array:
     """Return the first columns of the product of reflectors in LAPACK's packed form."""
     d, k = len(packed), len(tau)
     Q = np.eye(d, width, dtype=packed.dtype, order="F")
-    if d * k * width < _THREADED_WORK:
+    if d * k * width < tuning().threaded_qr_work:
         Q[:, :k] = packed[:, :k]
         return lapack("orgqr", Q.dtype)(Q, tau, lwork=64 * width, overwrite_a=True)[0] if k else Q
     for part in reversed(list(ranges(k, _PANEL))):
@@ -76,10 +74,10 @@ def householder_qr(columns: Array, width: int | None = None) -> tuple[Array, Arr
     if k == 0:
         return np.eye(d, width, dtype=dtype), np.empty((0, 0), dtype)
     is_long = width == k and d > max(2 * k, _SHORT)
-    if is_long and d * k >= _GRAM_ENTRIES and (factors := _by_substitution(columns)):
+    if is_long and d * k >= tuning().cholesky_qr_entries and (factors := _by_substitution(columns)):
         return factors
     packed = np.array(columns, order="F")
-    if d * k * k >= _THREADED_WORK:
+    if d * k * k >= tuning().threaded_qr_work:
         tau = np.empty(k, dtype)
         for part in ranges(k, _PANEL):
             reflector = Reflector.factoring(packed[part.start :, part])
@@ -142,7 +140,7 @@ def solve_by_qr(A: Array, B: Array) -> Array:
 def triangular_inverse(R: Array) -> Array:
     """Return X with ``X @ R`` close to I, which is the side that scores need."""
     k = len(R)
-    if k**3 < _THREADED_WORK:
+    if k**3 < tuning().threaded_qr_work:
         return lapack("trtri", R.dtype)(R)[0] if k else R
     X = np.eye(k, dtype=R.dtype)
 

@@ -6,42 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime import NO_INDICES, Indices
+from ..._runtime import NO_INDICES, Indices, tuning
 from ..._runtime.noise import eps, magnified_floor, noise_floor
 
 
-@dataclass(frozen=True)
-class SwapBound:
-    """No allowed swap may raise the volume by more than f."""
-
-    f: float
-
-    def tightened(self) -> "SwapBound":
-        """Return the bound to swap down to, so that few columns exceed f in the next scan."""
-        return SwapBound(1 + (self.f - 1) / 10)
-
-    @property
-    def cutoff(self) -> float:
-        """The score from which a column is worth keeping for repair.
-
-        Near a maximum of the volume, swaps reshuffle the scores by more than f - 1. Keeping the
-        near misses too saves scans.
-        """
-        return self.f if self.f >= 1.5 else 0.8 * self.f
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Rules:
-    """The stopping rules and constraints of one selection."""
+    """When a selection is complete, and what it may not do."""
 
     limit: int  # at most this many columns
-    tolerance: float  # stop early when no allowed column has a longer residual
-    longest: float  # the largest column norm, which sets the size of rounding errors
-    bound: SwapBound | None = None  # without one, columns are added and dropped but not swapped
+    longest: float  # the largest norm of an allowed column, which sets the size of rounding errors
+    tolerance: float = 0  # stop early when no allowed column has a longer residual
+    f: float = math.inf  # no allowed swap may raise the volume by more
     n_forced: int = 0  # leading columns that are never swapped out
-    excluded: Indices = field(default_factory=lambda: NO_INDICES)
+    excluded: Indices = field(default_factory=lambda: NO_INDICES)  # by the caller, rising
     terms: float = 0  # how many rounded terms each entry already sums, as in a sketch
-    has_tolerance: bool = False  # the caller gave one, so the rank is not known beforehand
+    expects_limit: bool = True  # the caller gave no tolerance, so it pays to plan for the limit
+    repairs_least: bool = False  # swap only down to f and keep the order, as volume is not the aim
+
+    @property
+    def swaps(self) -> bool:
+        """Whether there is a bound on the scores; without one, columns only join and leave."""
+        return self.f < math.inf
 
     def threshold(self, rank: Any, dtype: Any) -> Any:
         """Return the residual that a column must exceed to join `rank` others, for any ranks."""
@@ -60,11 +46,13 @@ class Rules:
 
     def without_swaps(self) -> "Rules":
         """Return the rules that ask only for the rank or the tolerance."""
-        return replace(self, bound=None)
+        return replace(self, f=math.inf)
 
     def tightened(self) -> "Rules":
-        """Return the rules with a tighter bound."""
-        return replace(self, bound=self.bound and self.bound.tightened())
+        """Return the rules to swap down to, so that few columns exceed f in the next scan."""
+        return replace(
+            self, f=1 + (self.f - 1) * (0.99 if self.repairs_least else tuning().tightening)
+        )
 
     def for_pool(self) -> "Rules":
         """Return the rules among candidates, which are all allowed and have their own numbers."""
@@ -72,8 +60,12 @@ class Rules:
 
     @property
     def cutoff(self) -> float:
-        """The score from which a column enters the shortlist."""
-        return self.bound.cutoff if self.bound else math.inf
+        """The score from which a column enters the shortlist.
+
+        Near a maximum of the volume, swaps reshuffle the scores by more than f - 1. Keeping the
+        near misses too saves scans.
+        """
+        return self.f if self.f >= 1.5 else 0.8 * self.f
 
     @property
     def shortlist_size(self) -> int:

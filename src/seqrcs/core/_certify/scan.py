@@ -8,15 +8,13 @@ from functools import reduce
 import numpy as np
 
 from ..._inputs.sources import Blocks, ColumnSource
-from ..._runtime import Array, Block, Indices
+from ..._runtime import Array, Block, Indices, tuning
 from ..._runtime.blocks import chunk_width, gather, is_dense, ranges, within
 from .basis import Basis
 from .known import Known
 from .rules import Rules
-from .scores import Scorer, Scores, Screen, known_scores, noise_among, sharpen
+from .scores import Scorer, Scores, Screen, known_scores, noise_among, rescore_leading
 from .shortlist import NO_SHORTLIST, Ranking, Shortlist
-
-_SCREEN_ENTRIES = 2**19  # smaller matrices are not worth a single-precision screen
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,23 +79,20 @@ def scan(
     source: ColumnSource,
     basis: Basis,
     rules: Rules,
+    known: Known | None = None,
     *,
     rows: Indices | None = None,
     coefficients: Array | None = None,
 ) -> Scan:
     """Score all columns, against only `rows` of a square basis if given.
 
-    That takes a pass, unless the route that found the basis has left enough behind.
-    The shortlist holds columns that score above the cutoff or, while the selection may grow, lie
-    further than the threshold from it. `coefficients` receives C^+ A.
+    That takes a pass, unless the other columns are `known` in this basis. The shortlist holds
+    columns that score above the cutoff or, while the selection may grow, lie further
+    than the threshold from it. `coefficients` receives C^+ A.
     """
-    n = source.shape[1]
-    if basis.source is source and basis.stand_in and rows is None:
-        found = scan(*basis.stand_in, rules, coefficients=coefficients)
-        return replace(found, shortlist=replace(found.shortlist, columns=None))
-    if basis.source is source and basis.known and rows is None:
-        return _scan_known(source, basis, basis.known, rules, coefficients)
-    scanner = Scanner(n, basis, rules, rows, coefficients)
+    if known:
+        return _scan_known(source, basis, known, rules, coefficients)
+    scanner = Scanner(source.shape[1], basis, rules, rows, coefficients)
     return source.fold("certify", scanner.visit, scanner.merge)
 
 
@@ -113,7 +108,7 @@ def _scan_known(
         scores,
         known.others.searchsorted(rules.excluded),
         known.coordinates,
-        None if known.is_sharp else lambda positions: source.take(known.others[positions]),
+        (lambda positions: source.take(known.others[positions])) if known.is_downdated else None,
     )
 
 
@@ -135,8 +130,9 @@ def _summarise(
     energy = float(scores.gamma2.sum(dtype=np.float64))
     not_allowed = max(scores.free[barred].max(initial=0), scores.forced.max(initial=0))
     scores.free[barred] = scores.gamma2[barred] = 0
-    if take and basis.rank < basis.height:
-        sharpen(basis, rules.n_forced, scores.free, take)
+    # Downdating errs by a few roundings of the longest column, which omega magnifies.
+    if take and basis.rank < basis.height and basis.omega_max() * rules.longest > 2:
+        rescore_leading(basis, rules.n_forced, scores.free, take)
     best, signal2, threshold = scores.free.max(initial=0), scores.gamma2, math.inf
     if basis.rank < rules.limit:
         threshold, signal2 = rules.threshold(basis.rank, basis.dtype), signal2.copy()
@@ -166,7 +162,11 @@ class Scanner:
         self._ranking = Ranking(rules.shortlist_size, n)
         self._chosen = np.sort(basis.indices)
         self._screen = None
-        if basis.height * n >= _SCREEN_ENTRIES and coefficients is None and not len(rules.excluded):
+        if (
+            basis.height * n >= tuning().single_screen_entries
+            and coefficients is None
+            and not len(rules.excluded)
+        ):
             self._screen = self._scorer.single_precision_screen(rules.longest)
 
     def visit(self, blocks: Blocks) -> Scan:
@@ -188,7 +188,7 @@ class Scanner:
     def scan_block(self, start: int, block: Block) -> Scan:
         """Scan the block whose first column is `start`."""
         columns, scores = self._score(start, block)
-        is_sharp = self._scorer.is_sharp and self._coefficients is None
+        is_downdated = self._scorer.downdates or self._coefficients is not None
         found = _summarise(
             self._basis,
             self._rules,
@@ -197,7 +197,7 @@ class Scanner:
             scores,
             within(self._rules.excluded, start, block.shape[1]),
             lambda positions: self._scorer.coordinates(block, columns[positions]),
-            None if is_sharp else lambda positions: gather(block, columns[positions]),
+            (lambda positions: gather(block, columns[positions])) if is_downdated else None,
         )
         if not len(found.shortlist.indices):
             return found

@@ -27,11 +27,8 @@ from ..._runtime.narrow import column_norms, product_and_norms
 from ..._runtime.noise import cancellation_limit, eps
 from ..._runtime.threads import shares
 from .basis import Basis
-from .kernels import largest_scores, scores_by_inverse
+from .kernels import largest_scores
 from .known import Known
-
-_KERNEL_ENTRIES = 2**14  # fewer coordinates do not repay loading a kernel
-_KERNEL_RANK = 96  # beyond this BLAS is quicker, though it stores X
 
 
 class Scores(NamedTuple):
@@ -49,16 +46,6 @@ def _fill(X: Array, omega2: Array, n_forced: int, scores: Scores, part: slice) -
         largest_scores(X[:n_forced], omega2[:n_forced], gamma2, scores.forced[part])
 
 
-def _score(basis: Basis, coordinates: Array, n_forced: int, scores: Scores, part: slice) -> None:
-    """Score columns from their coordinates, which it may overwrite, and their residuals."""
-    is_plain = not n_forced and coordinates.dtype.kind != "c" and coordinates.flags.c_contiguous
-    if is_plain and coordinates.size >= _KERNEL_ENTRIES and basis.rank <= _KERNEL_RANK:
-        inverse, omega2 = np.ascontiguousarray(basis.inverse), basis.omega2
-        scores_by_inverse(inverse, omega2, coordinates, scores.gamma2[part], scores.free[part])
-    else:
-        _fill(basis.coefficients(coordinates), basis.omega2, n_forced, scores, part)
-
-
 def known_scores(basis: Basis, known: Known, n_forced: int, coefficients: Array | None) -> Scores:
     """Score the other columns from their known coordinates, and fill in `coefficients` if given."""
     count = len(known.others)
@@ -68,11 +55,11 @@ def known_scores(basis: Basis, known: Known, n_forced: int, coefficients: Array 
     def score(part: slice) -> None:
         X = known.coordinates(part)
         if coefficients is None:
-            _score(basis, X, n_forced, scores, part)
+            X = basis.coefficients(X)
         else:
             solve_triangular_in_place(basis.R, X, lower=False)
             coefficients[:, known.others[part]] = X
-            _fill(X, omega2, n_forced, scores, part)
+        _fill(X, omega2, n_forced, scores, part)
 
     width = chunk_width(basis.rank)
     parallel_map(score, shares(count, width * (1 if basis.rank > 64 else 4), width * 4))
@@ -81,16 +68,24 @@ def known_scores(basis: Basis, known: Known, n_forced: int, coefficients: Array 
     return scores
 
 
-def sharpen(basis: Basis, n_forced: int, free: Array, take: Callable[[Indices], Array]) -> None:
+def rescore_leading(
+    basis: Basis, n_forced: int, free: Array, take: Callable[[Indices], Array]
+) -> None:
     """Rescore the leading columns by projection, as downdated residuals keep half the digits."""
     near = 1 - 4 * math.sqrt(eps(free.dtype))
-    leading = (free > near * free.max(initial=0)).nonzero()[0][: chunk_width(basis.height)]
+    leading = (free > near * free.max(initial=0)).nonzero()[0]
+    most = min(max(len(free) // 16, 64), chunk_width(basis.height))  # more can only be ties
+    leading = (
+        leading[np.argsort(-free[leading], kind="stable")[:most]]
+        if len(leading) > most
+        else leading
+    )
     columns = take(leading)
     coordinates = multiply(adjoint(basis.Q), columns)
     gamma2 = residual_norms(basis.Q, columns, np.arange(len(leading)), coordinates)
-    sharp, X = np.empty_like(gamma2), basis.inverse[n_forced:] @ coordinates
-    largest_scores(X, basis.omega2[n_forced:], gamma2, sharp)
-    free[leading] = sharp
+    recomputed, X = np.empty_like(gamma2), basis.inverse[n_forced:] @ coordinates
+    largest_scores(X, basis.omega2[n_forced:], gamma2, recomputed)
+    free[leading] = recomputed
 
 
 def noise_among(
@@ -101,16 +96,16 @@ def noise_among(
     coordinates: Callable[[Indices], Array],
 ) -> Indices:
     """Return the columns whose residual is between these limits, and magnified noise."""
-    doubtful = np.flatnonzero((gamma2 > floor**2) & (gamma2 <= ceiling**2))
-    noise = np.empty(len(doubtful))
-    for part in ranges(len(doubtful), chunk_width(basis.height)):
-        noise[part] = basis.combination_noise(basis.coefficients(coordinates(doubtful[part])))
+    short = np.flatnonzero((gamma2 > floor**2) & (gamma2 <= ceiling**2))
+    noise = np.empty(len(short))
+    for part in ranges(len(short), chunk_width(basis.height)):
+        noise[part] = basis.combination_noise(basis.coefficients(coordinates(short[part])))
     # This is twice the level at which a pivot is refused. Without that margin, a spectrum that
     # falls gently through the noise would offer one borderline column after another.
-    return doubtful[gamma2[doubtful] <= (2 * noise) ** 2]
+    return short[gamma2[short] <= (2 * noise) ** 2]
 
 
-def sharp_where_lost(
+def recompute_where_lost(
     Q: Array, block: Block, norms: Array, coordinates: Array, gamma2: Array
 ) -> Array:
     """Measure those of the downdated squared residuals that have under half their digits left."""
@@ -143,13 +138,13 @@ class Scorer:
         if _is_fusing_cheaper(basis):  # one product then gives both X and R22
             pseudoinverse = (basis.inverse if rows is None else basis.inverse[rows]) @ self._Qh
             self._fused = np.ascontiguousarray(
-                np.vstack([pseudoinverse, adjoint(basis.complement)])
+                np.vstack([pseudoinverse, adjoint(basis.factors.complement())])
             )
 
     @property
-    def is_sharp(self) -> bool:
-        """Whether residuals come from a product, and not from a difference of squares."""
-        return self._fused is not None
+    def downdates(self) -> bool:
+        """Whether residuals come from a difference of squares, and not from a product."""
+        return self._fused is None
 
     def __call__(self, block: Block, coefficients: Array | None = None) -> Scores:
         """Score a block, and write its X into `coefficients` if that is given."""
@@ -170,13 +165,12 @@ class Scorer:
                 X, norms = product_and_norms(self._Qh, chunk)
                 if rank < d:
                     np.subtract(norms, column_norms(X), out=gamma2)
-                    sharp_where_lost(self._Q, chunk, norms, X, gamma2)
+                    recompute_where_lost(self._Q, chunk, norms, X, gamma2)
                 if coefficients is None:
-                    _score(self._basis, X, self._n_forced, scores, part)
-                    continue
-                # A solve, unlike the inverse, reproduces A whatever R's condition.
-                solve_triangular_in_place(self._basis.R, X, lower=False)
-                coefficients[:, part] = X
+                    X = self._basis.coefficients(X)
+                else:  # a solve, unlike the inverse, reproduces A whatever R's condition
+                    solve_triangular_in_place(self._basis.R, X, lower=False)
+                    coefficients[:, part] = X
             _fill(X, self._omega2, self._n_forced, scores, part)
         return scores
 

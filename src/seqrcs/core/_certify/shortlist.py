@@ -45,10 +45,10 @@ class Ranking:
         cut = np.partition(priorities, -half)[-half]
         if slack:
             return np.flatnonzero(priorities >= np.minimum(best, cut) - slack)
-        leaders = np.flatnonzero(local == best)
+        local_best = np.flatnonzero(local == best)
         kept = priorities > cut
         kept[np.flatnonzero(priorities == cut)[: half - np.count_nonzero(kept)]] = True
-        kept[leaders[np.unique(ranges[leaders], return_index=True)[1]]] = True
+        kept[local_best[np.unique(ranges[local_best], return_index=True)[1]]] = True
         return np.flatnonzero(kept)
 
     def merge(self, left: Shortlist, right: Shortlist) -> Shortlist:

@@ -12,14 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._inputs.sources import AffineSource
-from ..._runtime import NO_INDICES, Array, Block, Indices
+from ..._runtime import NO_INDICES, Array, Block, Indices, tuning
 from ..._runtime.blocks import adjoint, chunk_width, multiply, ranges
 from .._request import Outcome, Pool
-from .growth import POOL, most_gainful
+from .growth import most_gainful
 from .kernels import norms_and_axes
 from .search import WORTHWHILE, DesignSearch
-
-_MOST_PASSES = 20
 
 
 class Design(NamedTuple):
@@ -49,9 +47,9 @@ def largest_determinant(spanning: Outcome) -> Design:
     if len(pool.indices) >= k:
         search.improve(k, tries=0)  # enough to tell what the first pass should look for
     # A pass keeps so many of the largest leverages.
-    count = n if n <= 2 * POOL else max(POOL // 2, 2 * k)
+    count = n if n <= 2 * tuning().proposed_columns else max(tuning().proposed_columns // 2, 2 * k)
     bound = math.inf  # on the logarithm of det^(1/r)
-    for _ in range(_MOST_PASSES):
+    for _ in range(tuning().most_design_passes):
         chosen, columns, before = search.indices(), search.columns(), search.volume
         whitening, noise = before.for_ranking(columns, spanning.rules.longest)
         leading = most_gainful(source, partial(_rate, whitening, r / k), r, 2 * count, barred)
@@ -62,7 +60,7 @@ def largest_determinant(spanning: Outcome) -> Design:
         if count < n - len(barred):
             cap = float(np.sort(leading.priorities[:, 0])[-count]) * (1 + noise)
         bound = min(bound, search.bound(k, cap))
-        search.improve(k)
+        search.improve(k, tuning().design_tries)
         cap *= float(np.linalg.norm(search.volume.whitening @ columns, 2)) ** 2
         bound, reached = min(bound, search.bound(k, cap)), search.volume.log_mean
         worthwhile = max(WORTHWHILE, (bound - reached) / 50)  # beside what the bound leaves open

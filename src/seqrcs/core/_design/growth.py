@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._inputs.sources import Blocks, ColumnSource
-from ..._runtime import NO_INDICES, Array, Block, Indices
+from ..._runtime import NO_INDICES, Array, Block, Indices, tuning
 from ..._runtime.blocks import gather, within
 from .._certify.shortlist import NO_SHORTLIST, Ranking, Shortlist
 from .._request import Pool
@@ -16,8 +16,6 @@ from .._request import Pool
 Gains: TypeAlias = Callable[[Block, Indices], Array]
 """Rates the columns of a block, given their indices; -inf bars one. Workers may call it."""
 
-POOL = 4096
-"""How many columns one pass proposes."""
 
 _PASSES = 6
 
@@ -37,9 +35,9 @@ def grow_greedily(
     if total <= len(chosen):
         return chosen
     columns, pool = source.take(chosen), Pool(NO_INDICES, np.empty((d, 0), source.dtype))
-    is_whole = n <= 2 * POOL
+    is_whole = n <= 2 * tuning().proposed_columns
     batch = total if is_whole else -(-(total - len(chosen)) // _PASSES)
-    size = 2 * n if is_whole else max(POOL, 2 * batch)
+    size = 2 * n if is_whole else max(tuning().proposed_columns, 2 * batch)
     while len(chosen) < total:
         barred = np.union1d(excluded, chosen)
         rate = partial(_of_one_kind, gains_after(chosen, columns))

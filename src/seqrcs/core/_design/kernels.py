@@ -10,6 +10,8 @@ from ..._runtime import Array, Indices, kernel
 
 _REFACTOR_GAIN = 1e4  # an update with a larger gain cancels that many digits
 _PATIENCE = 40  # steps without a record
+_BAN = 8  # steps before a column that has left, or its twin, may return
+_LONGEST_STAY = 6  # steps before a column that has entered may leave
 _LEAST_GAIN = 0.05  # a step down may not come closer than this to a singular selection
 
 
@@ -95,9 +97,10 @@ def swap_with_tabu(
     frozen_until = np.zeros(p, np.intp)
     for i in range(m):
         is_outside[i] = 0
-    level, step, deadline = 1.0, 0, _PATIENCE
-    while step < deadline:
-        step += 1
+    level, deadline = 1.0, _PATIENCE
+    for step in range(1, _PATIENCE * (m + 1)):
+        if step > deadline:
+            break
         for j in range(p):
             is_open[j] = is_outside[j] if frozen_until[j] < step else 0.0
         gain, out, new = _LEAST_GAIN, -1, -1
@@ -126,9 +129,9 @@ def swap_with_tabu(
         if gain > _REFACTOR_GAIN:
             break
         is_outside[old], is_outside[new] = 1, 0
-        # Terms that vary keep the search from cycling, within a run or from one to the next.
-        term = step + 3 + (step + 5 * run) % 11
-        frozen_until[new] = step + (step + run) % (1 + min(m // 2, 6))
+        # A stay that varies keeps the search from cycling, within a run or from one to the next.
+        term = step + _BAN
+        frozen_until[new] = step + (step + run) % (1 + min(m // 2, _LONGEST_STAY))
         w_in = _update(Y, P, leverages, new, 1.0, entering)
         w_out = _update(Y, P, leverages, old, -1.0, leaving)
         for j in range(p):

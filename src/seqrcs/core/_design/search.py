@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ..._runtime import Array, Indices
+from ..._runtime import Array, Indices, tuning
 from ..._runtime.blocks import abs2, adjoint, squared_norms
 from ..._runtime.noise import eps, noise_floor
 from .._certify.shortlist import Ranking
@@ -20,7 +20,6 @@ _ACTIVE = 512  # columns outside the selection that one run of the kernels sees
 _MEMBERS = 64  # the same for those inside, or twice the rank
 _TABLE_ENTRIES = 2**21
 _VISIBLE = 1e-6  # a smaller gain is no record
-_TRIES = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +82,9 @@ class DesignSearch:
         leverages = squared_norms(self.volume.whitening @ self.columns()[:, self._n_forced :])
         return float(np.maximum(cap - leverages, 0).sum()) / len(self._columns)
 
-    def improve(self, k: int, tries: int = _TRIES) -> None:
+    def improve(self, k: int, tries: int) -> None:
         """Reach k columns, and a local maximum of their volume."""
         self._grow(k)
-        self._regrow()
         self._exchange(tries)
 
     def _grow(self, total: int) -> None:
@@ -110,26 +108,12 @@ class DesignSearch:
                     break
             self._move_to(np.concatenate(added))
 
-    def _regrow(self) -> None:
-        """Replace the weakest members in bulk, where they are too many for single swaps."""
-        while len(self.chosen) > 8 * _MEMBERS:
-            before, free = (self.chosen, self.volume), self.chosen[self._n_forced :]
-            leverages = squared_norms(self.volume.whitening @ self._columns[:, free])
-            order = np.argsort(leverages, kind="stable")
-            # Leverages that sum to less than 1 cannot hold a whole direction.
-            weakest = order[: np.cumsum(leverages[order]).searchsorted(0.9)]
-            self._move_to(np.delete(self.chosen, self._n_forced + weakest))
-            self._grow(len(before[0]))
-            if not self.volume.log_mean > before[1].log_mean + _VISIBLE:
-                self.chosen, self.volume = before
-                return
-
     def _exchange(self, tries: int) -> None:
         """Search until several runs in a row have gained next to nothing, and keep the largest."""
         r, p = self._columns.shape
         best, fruitless = (self.chosen, self.volume), 0
         margin = 1 + r * max(_VISIBLE, eps(self._columns.dtype))
-        while self._n_forced < len(self.chosen) < p:
+        for _ in range(tuning().most_design_runs if self._n_forced < len(self.chosen) < p else 0):
             Z = self.volume.whitening @ self._columns
             leverages = squared_norms(Z)
             # The more room the leverages leave for a better selection, the harder it tries.
@@ -139,12 +123,12 @@ class DesignSearch:
             places, active = self._contenders(Z, leverages)
             Y, P, leverages = self._whitened(active), np.eye(r, dtype=Z.dtype), leverages[active]
             table, members = Y[: len(places)].conj() @ Y.T, np.arange(len(places))
-            leaders, chosen, fruitless = members.copy(), self.chosen.copy(), fruitless + 1
+            record_holders, chosen, fruitless = members.copy(), self.chosen.copy(), fruitless + 1
             record = math.exp(min(r * (best[1].log_mean - self.volume.log_mean), 100))
             has_record = swap_with_tabu(
-                Y, P, leverages, table, members, leaders, record, margin, fruitless
+                Y, P, leverages, table, members, record_holders, record, margin, fruitless
             )
-            chosen[places] = active[leaders if has_record else members]
+            chosen[places] = active[record_holders if has_record else members]
             self._move_to(chosen)
             gain = self.volume.log_mean - best[1].log_mean
             if has_record and gain > 0:  # or it was rounding noise

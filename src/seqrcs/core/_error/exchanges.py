@@ -1,4 +1,4 @@
-"""Add and exchange candidates by how much they lower the Frobenius error of a target.
+"""Exchange candidates by how much they lower the Frobenius error of a target.
 
 Adding column c lowers the squared error by ``|F^H c|^2 / |c|^2``, with c and the target F both
 deflated.
@@ -57,12 +57,7 @@ class Exchanges:
     def basis(self) -> Basis:
         """Factor the chosen columns afresh."""
         chosen = np.array(self.chosen, dtype=np.intp)
-        return Basis(chosen, gather(self._candidates, chosen))
-
-    def fill(self) -> None:
-        """Add the best candidates up to the limit, or until all the rest are within tolerance."""
-        while len(self.chosen) < self._rules.limit and self._add_best(-np.inf) is not None:
-            pass
+        return Basis.of(chosen, gather(self._candidates, chosen))
 
     def exchange(self, position: int) -> float:
         """Replace a chosen column if another gains more, and return by how much.
@@ -97,13 +92,17 @@ class Exchanges:
 
     def _usable(self, is_distrusted: bool = False) -> Array:
         """Mark the candidates that may join, and renew figures that lack half their digits."""
-        while True:
-            usable = self._lengths > self._floor
-            usable[self.chosen] = False
-            faded = self._numerators.max(initial=0, where=usable) < self._eps**0.5 * self._peak
-            if not (self._age and (faded or is_distrusted)):
-                return usable
+        usable = self._above_floor()
+        faded = self._numerators.max(initial=0, where=usable) < self._eps**0.5 * self._peak
+        if self._age and (faded or is_distrusted):
             self._recompute()
+            return self._above_floor()
+        return usable
+
+    def _above_floor(self) -> Array:
+        usable = self._lengths > self._floor
+        usable[self.chosen] = False
+        return usable
 
     @property
     def _floor(self) -> float:
@@ -111,21 +110,20 @@ class Exchanges:
 
     def _add_best(self, to_beat: float) -> float | None:
         """Add the candidate with the largest gain, if that exceeds `to_beat`, and return that."""
-        misses = 0
-        while True:
-            if to_beat >= 0 and not (self._lengths > self._floor).any():  # nothing to offer
+        for misses in range(2 * _MOST_MISSES):
+            if not (self._lengths > self._floor).any():  # nothing to offer
                 return None
-            usable = self._usable(is_distrusted=misses > _MOST_MISSES)
+            usable = self._usable(is_distrusted=misses == _MOST_MISSES)
             # Short residuals magnify the numerators' rounding errors, so they must win by more
             # than that. This also keeps the selection well conditioned where all gains tie.
-            doubt = 32 * self._eps * self._peak
-            certain = np.where(usable, self._numerators - doubt, -np.inf)
+            error = 32 * self._eps * self._peak
+            certain = np.where(usable, self._numerators - error, -np.inf)
             gains = certain / np.where(usable, self._lengths, 1)
             best = int(gains.argmax())
             if not gains[best] > to_beat:
                 return None
             # Duplicates tie within their errors, and the first of them is taken.
-            is_tied = gains >= gains[best] - doubt / self._lengths[best]
+            is_tied = gains >= gains[best] - error / self._lengths[best]
             best = int((is_tied & (gains > to_beat)).argmax())
             q, length, weights = self._measure(best)
             gain = float(abs2(weights).sum())
@@ -134,7 +132,7 @@ class Exchanges:
                 self._update(q, weights, -1)
                 return gain
             self._correct(best, length, weights)
-            misses += 1
+        return None
 
     def _measure(self, candidate: int) -> tuple[Array, float, Array]:
         """Return the direction and length of a residual, and the target's coordinates along it."""

@@ -16,6 +16,7 @@ from ..._runtime.blocks import adjoint, count_leading, multiply, squared_norms
 from ..._runtime.narrow import column_norms
 from ..._runtime.noise import SUM_ERROR, eps, noise_floor
 from ..._runtime.threads import shares
+from .ties import favour_earlier, largest_few
 
 _LOST = 8 * SUM_ERROR  # a difference of squares under this many eps of its terms has few digits
 
@@ -41,9 +42,9 @@ class Guide:
         for figures in (self.sketch.T, self.norms, self.measured, self.is_free):
             figures[targets] = figures[origins]
 
-    def contenders(self, size: int, first: int = 0) -> Indices:
-        """Return, rising, the free columns from `first` on that contend for `size` places."""
-        is_free = self.is_free[first:]
+    def contenders(self, floors: Array, first: int = 0) -> Indices:
+        """Return, rising, the free columns from `first` on that contend for a block of pivots."""
+        is_free, size = self.is_free[first:], len(floors)
         free = is_free.nonzero()[0]
         # Their Gram matrix should cost a fraction of the pass that follows.
         count = min(int(math.sqrt(len(free) * size / 2)), max(4 * size, 256), self.most)
@@ -52,11 +53,15 @@ class Guide:
             return first + free
         sketch, norms = self.sketch[:, first:], self.norms[first:][free]
         lost = norms < _LOST * eps(sketch.dtype) * self.measured[first:][free]
-        if lost.any():  # the sketch is no square, and keeps its digits down to the noise
+        if (
+            lost.any()
+        ):  # the sketch is downdated entry by entry, so it cancels far less than they do
             norms[lost] = squared_norms(sketch)[free[lost]] / len(sketch)
-        longest = free[np.argpartition(norms, -count)[-count:]]
+        longest = free[largest_few(norms, count, norms.dtype)]
+        # Among much shorter residuals than a block can take, rounding would choose.
         noise = 4 * noise_floor(size, sketch.dtype) * self.longest * math.sqrt(len(sketch))
-        spanning = _lu_pivots(sketch[:size] * is_free.astype(norms.dtype), noise)
+        least = math.sqrt(max(floors[0], _LOST * eps(sketch.dtype) * norms.max()))
+        spanning = _lu_pivots(sketch[:size] * is_free.astype(norms.dtype), max(noise, least))
         return first + np.union1d(longest, spanning)
 
 
@@ -78,6 +83,7 @@ def greedy_among(residuals: Array, floors: Array) -> Indices:
     pieces = shares(d, max(2**22 // count**2, 1), d)
     grams = parallel_map(lambda rows: multiply(adjoint(residuals[rows]), residuals[rows]), pieces)
     gram = sum(grams[1:], grams[0])
+    favour_earlier(gram)
     visible = _LOST * eps(gram.dtype) * float(gram.diagonal().real.max())
     factor, order, rank, _ = lapack("pstrf", gram.dtype)(gram.T, visible, overwrite_a=True)
     pivots = factor.diagonal().real[: min(rank, len(floors))].astype(float)

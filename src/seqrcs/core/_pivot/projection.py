@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._inputs.sources import ColumnSource
-from ..._runtime import Array, Block, Indices, parallel_map
+from ..._runtime import Array, Block, Indices, parallel_map, tuning
 from ..._runtime.blas import subtract_product
 from ..._runtime.blocks import (
     adjoint,
@@ -17,20 +17,19 @@ from ..._runtime.narrow import column_norms
 from ..._runtime.noise import cancellation_limit, reprojection_limit
 from ..._runtime.threads import shares
 from .._certify.basis import Basis
-from .._certify.known import Known
+from .._certify.factors import Explicit
+from .._certify.known import Known, Pivoted
 from .._certify.qr import householder_qr
 from .._certify.rules import Rules
-from .._certify.scores import sharp_where_lost
+from .._certify.scores import recompute_where_lost
 from .._sketch.row_sketch import RowSketch, project_into, row_sketch
 from .contenders import Guide, greedy_among
 
-_BLOCK = 32
-_KEPT_ENTRIES = 2**22  # so many entries of R are kept, or up to half as many as A has
 
-
-def block_size(shape: tuple[int, int], k: int, has_tolerance: bool) -> int:
+def block_size(shape: tuple[int, int], k: int, expects_all: bool) -> int:
     """Cut k pivots into equal blocks. Wider ones suit BLAS, and narrower ones choose better."""
-    widest = _BLOCK if k < 8 * _BLOCK or has_tolerance else 2 * _BLOCK
+    widest = tuning().block_pivots
+    widest *= 2 if k >= 8 * widest and expects_all else 1
     if _is_long(shape):  # a block holds four columns a pivot
         widest = min(widest, max(shape[1] // 48, 4))
     return max(-(-k // max(-(-k // widest), 1)), 1)
@@ -42,46 +41,50 @@ def _is_long(shape: tuple[int, int]) -> bool:
 
 
 def projected_pivots(
-    source: ColumnSource, start: Basis, rules: Rules, sketch: RowSketch | None = None
-) -> Basis:
+    source: ColumnSource,
+    start: Basis,
+    rules: Rules,
+    barred: Indices,
+    sketch: RowSketch | None = None,
+) -> Pivoted:
     """Extend a basis by blocks of pivots, until the limit or the threshold stops them."""
-    if start.rank >= rules.limit:
-        return start
     if sketch is None:  # the source is itself drawn at random, or has been factored so already
-        size = block_size(source.shape, rules.limit - start.rank, rules.has_tolerance)
+        size = block_size(source.shape, rules.limit - start.rank, rules.expects_limit)
         sketch = row_sketch(source, size, np.random.default_rng(0))
     floors, size = rules.threshold(np.arange(rules.limit), source.dtype) ** 2, len(sketch.rows)
-    state = _Projection(source, start, rules, sketch)
+    state = _Projection(source, start, rules, barred, sketch)
     while state.rank < rules.limit and state.add_block(floors[state.rank :][:size]):
         pass
-    return state.basis() if state.rank > start.rank else start
+    return state.pivoted() if state.rank > start.rank else Pivoted(start)
 
 
 class _Projection:
     """Q and R11, and the rest of R for as long as it is small beside A."""
 
-    def __init__(self, source: ColumnSource, start: Basis, rules: Rules, sketch: RowSketch) -> None:
+    def __init__(
+        self, source: ColumnSource, start: Basis, rules: Rules, barred: Indices, sketch: RowSketch
+    ) -> None:
         d, n = source.shape
         self._source, self._omega, self._limit = source, sketch.omega, rules.limit
-        self._most_rows = 0 if source.out_of_core else max(d // 2, _KEPT_ENTRIES // n)
+        self._most_rows = 0 if source.out_of_core else max(d // 2, tuning().kept_entries // n)
         self._indices, self._columns, self.rank = [start.indices], [start.columns], start.rank
         self._Qt, self._R = np.array(start.Q.T, order="C"), start.R
         self._rows: Array | None = None
         self._norms = norms = sketch.norms.copy()
         is_free = np.ones(n, bool)
-        is_free[start.indices] = is_free[rules.excluded] = False
+        is_free[start.indices] = is_free[barred] = False
         most = n // 32 if _is_long(source.shape) else n // 4
         self._guide = Guide(sketch.rows.copy(), norms.copy(), norms, is_free, rules.longest, most)
         if self.rank < self._most_rows:
             self._rows = np.empty((self.rank, n), source.dtype)
-        if not rules.has_tolerance:
+        if rules.expects_limit:
             self._reserve(rules.limit)
         if self.rank:
             self._pass(0)
 
     def add_block(self, floors: Array) -> bool:
         """Add up to one pivot for each floor, and tell whether there was any."""
-        contenders, Q = self._guide.contenders(len(floors)), self._Qt[: self.rank].T
+        contenders, Q = self._guide.contenders(floors), self._Qt[: self.rank].T
         residuals = self._source.take(contenders)
         columns = residuals.copy() if self._source.out_of_core else None
         coordinates, reliable = self._deflate(residuals, contenders)
@@ -114,15 +117,15 @@ class _Projection:
             self._pass(first)
         return True
 
-    def basis(self) -> Basis:
-        """Return the chosen columns with their factors."""
+    def pivoted(self) -> Pivoted:
+        """Return the chosen columns with their factors, and the rows of R if they were kept."""
         source, indices, k = self._source, np.concatenate(self._indices), self.rank
-        basis = Basis.found(source, indices, Q=self._Qt[:k].T, R=np.triu(self._R[:k, :k]))
-        if source.out_of_core:  # workers get the basis, and must not get the source with it
-            vars(basis).update(columns=np.hstack(self._columns), source=None)
+        known = None
         if self._rows is not None:
-            basis.known = Known.in_place(indices, self._rows[:k], self._residuals(indices))
-        return basis
+            known = Known.in_place(indices, self._rows[:k], self._residuals(indices))
+        columns = np.hstack(self._columns) if source.out_of_core else source.take(indices)
+        factors = Explicit(columns, self._Qt[:k].T, np.triu(self._R[:k, :k]))
+        return Pivoted(Basis(indices, factors), known)
 
     def _residuals(self, chosen: Indices) -> Array:
         assert self._rows is not None
@@ -135,7 +138,7 @@ class _Projection:
 
         def measure(start: int, block: Block) -> Array:
             own = slice(start, start + block.shape[1])
-            return sharp_where_lost(Q, block, norms[own], rows[: len(Q.T), own], gamma2[own])
+            return recompute_where_lost(Q, block, norms[own], rows[: len(Q.T), own], gamma2[own])
 
         return np.concatenate(self._source.collect("residuals", measure))
 

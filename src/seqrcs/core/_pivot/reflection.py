@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._inputs.sources import ColumnSource
-from ..._runtime import Array, Block, Indices, parallel_map, require_memory
+from ..._runtime import Array, Block, Indices, parallel_map, require_memory, tuning
 from ..._runtime.blas import lapack
 from ..._runtime.blocks import (
     adjoint,
@@ -14,57 +14,27 @@ from ..._runtime.blocks import (
     real_dtype,
     squared_norms,
 )
-from ..._runtime.lazy import lazy
 from ..._runtime.noise import PIECE, SUM_ERROR, eps
 from ..._runtime.threads import shares
-from .._certify.basis import Basis
-from .._certify.known import Known
-from .._certify.qr import Reflector, form_q
+from .._certify.basis import Basis, basis_of
+from .._certify.factors import Packed
+from .._certify.known import Known, Pivoted
+from .._certify.qr import Reflector
 from .._certify.rules import Rules
 from .._sketch.row_sketch import random_signs
 from .contenders import Guide, greedy_among
 from .projection import projected_pivots
-
-_NARROWEST_BLOCK, _WIDEST_BLOCK = 32, 96
-_LAPACK_WORK = 2**26  # below this d n k, the overhead of blocks exceeds what they save
+from .ties import first_two_tie
 
 
-class Reflected(Basis):
-    """A basis with the whole factorisation behind it, whose Q and R are formed only on demand."""
-
-    packed: Array  # R, the reflectors below it, and the residuals beside those
-    tau: Array
-
-    @property
-    def upper(self) -> Array:
-        return self.packed[: self.rank, : self.rank]
-
-    @lazy
-    def R(self) -> Array:
-        R, upper = np.zeros((self.rank, self.rank), self.dtype, order="F"), self.upper
-
-        def copy(part: slice) -> None:
-            R[: part.start, part] = upper[: part.start, part]
-            R[part, part] = np.triu(upper[part, part])
-
-        parallel_map(copy, list(ranges(self.rank, 128)))
-        return R
-
-    @lazy
-    def _factors(self) -> tuple[Array, Array]:
-        return form_q(self.packed, self.tau, self.height), self.R
-
-    @lazy
-    def Q(self) -> Array:
-        return form_q(self.packed, self.tau, self.rank)
-
-
-def reflected_pivots(source: ColumnSource, start: Basis, rules: Rules, seed: int = 0) -> Basis:
+def reflected_pivots(
+    source: ColumnSource, start: Basis, rules: Rules, barred: Indices, seed: int = 0
+) -> Pivoted:
     """Extend a basis by blocks of pivots, until the limit or the threshold stops them."""
-    if start.rank >= rules.limit:
-        return start
-    size = min(max(round(min(source.shape) / 512) * 16, _NARROWEST_BLOCK), _WIDEST_BLOCK)
-    state = _Reflection(source, random_signs(size, source, np.random.default_rng(seed)), rules)
+    narrowest = tuning().block_pivots
+    size = min(max(round(min(source.shape) / 512) * 16, narrowest), 3 * narrowest)
+    omega = random_signs(size, source, np.random.default_rng(seed))
+    state = _Reflection(source, omega, rules, barred)
     for part in ranges(start.rank, size):
         state.add_block(np.argsort(state.perm)[start.indices[part]])
     state.pivot_above(rules.threshold(np.arange(rules.limit), source.dtype) ** 2)
@@ -72,8 +42,8 @@ def reflected_pivots(source: ColumnSource, start: Basis, rules: Rules, seed: int
     if sure < state.rank:
         chosen = state.perm[:sure]
         del state
-        return projected_pivots(source, Basis(chosen, source.take(chosen)), rules)
-    return state.basis(source) if state.rank > start.rank else start
+        return projected_pivots(source, basis_of(source, chosen), rules, barred)
+    return state.pivoted(source) if state.rank > start.rank else Pivoted(start)
 
 
 def _count_sure(pivots: Array, d: int, longest: float) -> int:
@@ -81,14 +51,14 @@ def _count_sure(pivots: Array, d: int, longest: float) -> int:
 
     That error stays in the residual, where it follows the last real pivot by a sudden drop.
     """
-    doubt = 2 * SUM_ERROR * max(d / (4 * PIECE), 1) * eps(pivots.dtype) * longest
-    return count_leading((pivots > doubt) | (4 * pivots > np.append(np.inf, pivots[:-1])))
+    error = 2 * SUM_ERROR * max(d / (4 * PIECE), 1) * eps(pivots.dtype) * longest
+    return count_leading((pivots > error) | (4 * pivots > np.append(np.inf, pivots[:-1])))
 
 
 class _Reflection:
     """The working copy, whose columns move as they are chosen."""
 
-    def __init__(self, source: ColumnSource, omega: Array, rules: Rules) -> None:
+    def __init__(self, source: ColumnSource, omega: Array, rules: Rules, barred: Indices) -> None:
         (d, n), dtype = source.shape, source.dtype
         require_memory("a copy of A", (d, n), dtype, "lower k")
         self._work = work = empty_rows(n, d, dtype).T
@@ -102,7 +72,7 @@ class _Reflection:
 
         source.collect("copy", copy)
         is_free = np.ones(n, bool)
-        is_free[rules.excluded] = False
+        is_free[barred] = False
         self.guide = Guide(sketch, norms, norms.copy(), is_free, rules.longest, n // 32)
         self.perm, self.rank, self._limit = np.arange(n), 0, rules.limit
         self._omega_h = np.asfortranarray(adjoint(omega))
@@ -117,7 +87,7 @@ class _Reflection:
         is_measured = False
         while self.rank < self._limit and not self._suits_lapack():
             own = floors[self.rank :][: len(self.guide.sketch)]
-            contenders = self.guide.contenders(len(own), self.rank)
+            contenders = self.guide.contenders(own, self.rank)
             picks = contenders[greedy_among(self._work.T[contenders, self.rank :].T, own)]
             if len(picks):
                 self.add_block(picks)
@@ -157,7 +127,9 @@ class _Reflection:
         """Tell whether what is left is small, and most of its pivots are wanted."""
         rows, columns = (length - self.rank for length in self._work.shape)
         steps, is_free = min(rows, columns), self.guide.is_free[self.rank :]
-        is_small = rows <= PIECE // 2 and rows * columns * steps <= _LAPACK_WORK
+        is_small = rows <= PIECE // 2 and rows * columns * steps <= tuning().lapack_work
+        if is_small and not self.rank and first_two_tie(self.guide.norms):
+            return False  # LAPACK would let rounding pick the first pivot
         return is_small and 2 * (self._limit - self.rank) >= steps and bool(is_free.all())
 
     def _finish_with_lapack(self, floors: Array) -> None:
@@ -178,12 +150,18 @@ class _Reflection:
         residuals, guide = self._work[self.rank :, self.rank :], self.guide
         guide.norms[self.rank :] = guide.measured[self.rank :] = squared_norms(residuals)
 
-    def basis(self, source: ColumnSource) -> Reflected:
-        """Return the chosen columns with their factors."""
-        work, k = self._work, self.rank
-        places = k + np.argsort(self.perm[k:])
-        known = Known(self.perm[places], work[:k], places, self.guide.norms[places], is_sharp=True)
-        return Reflected.found(source, self.perm[:k], known=known, packed=work, tau=self._tau[:k])
+    def pivoted(self, source: ColumnSource) -> Pivoted:
+        """Return the chosen columns with their factors, and the rest of R."""
+        work, k, perm = self._work, self.rank, self.perm
+        places = k + np.argsort(perm[k:])
+        gamma2, basis = (
+            self.guide.norms[places],
+            Basis(perm[:k], Packed(source, perm[:k], work, self._tau[:k])),
+        )
+        known = Known(
+            perm[places], work[:k], places, gamma2, is_downdated=False, residuals=work[k:]
+        )
+        return Pivoted(basis, known)
 
 
 def _copy_in_tiles(target: Array, block: Block) -> None:

@@ -1,148 +1,84 @@
 """Strong rank-revealing selection: scan, then grow, swap and shrink among few columns.
 
-Every step raises |det R11| / threshold^rank by a factor above 1, so the loops end.
+Every step raises |det R11| / threshold^rank by a factor above 1. Near the noise, rounding errors
+could undo that, so the loops are bounded too.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from ..._inputs.sources import ColumnSource, DenseSource
-from ..._runtime import Block, Indices
-from ..._runtime.narrow import column_norms
-from .._certify.basis import Basis
-from .._certify.known import Known
-from .._certify.rules import Rules, SwapBound
+from ..._runtime import tuning
+from .._certify.basis import Basis, basis_of
+from .._certify.rules import Rules
 from .._certify.scan import Scan, scan
-from .._certify.scores import Scorer, noise_among
-from .._cost_model import is_small
 from .._request import Pool
-from .exact import compiled_pivots
-from .reflection import reflected_pivots
-from .streamed import greedy_pivots
+from .growth import Pivoting, exact_pivots, grow, in_pivot_order, is_complete
 from .swaps import Tableau
 
-Pivoting: TypeAlias = Callable[[ColumnSource, Basis, Rules], Basis]
-"""Extends a basis until the limit or the threshold stops it."""
-
-MAX_SCANS = 100
-"""A backstop against cycles of rounding errors; real inputs take a handful of scans."""
-
-
-def basis_of(source: ColumnSource, indices: Indices) -> Basis:
-    """Factor the given columns."""
-    return Basis(indices, source.take(indices))
-
-
-def exact_pivots(source: ColumnSource, start: Basis, rules: Rules) -> Basis:
-    """Extend a basis by the pivots of column-pivoted QR."""
-    if start.rank >= rules.limit:
-        return start
-    if source.out_of_core or not is_small(*source.shape, rules.limit):
-        chosen = greedy_pivots(source, rules, start.indices, start.Q)
-        return basis_of(source, chosen) if len(chosen) > start.rank else start
-    limit = min(rules.limit, source.shape[1])
-    floors = rules.threshold(np.arange(limit), source.dtype) ** 2
-    source.ledger.begin_pass("pivots")
-    A = source.whole()
-    chosen, Qt, rows, gamma2 = compiled_pivots(
-        A, floors, start.indices, rules.excluded, column_norms(A)
-    )
-    known = Known.in_place(chosen, rows, gamma2)
-    return Basis.found(source, chosen, Q=Qt.T, R=np.triu(rows[:, chosen]), known=known)
-
-
-def grow(
-    source: ColumnSource, basis: Basis, rules: Rules, pivots: Pivoting = exact_pivots
-) -> Basis:
-    """Add pivots until the limit or the threshold stops them, but none that is magnified noise."""
-    while True:
-        grown = pivots(source, basis, rules)
-        if grown.rank == basis.rank:
-            return grown
-        first = grown.first_noise(basis.rank, rules.ceiling(grown.rank, source.dtype))
-        if first is None:
-            return grown
-        basis = grown.leading(first)
-        if basis.known and _is_complete(basis, scan(source, basis, rules.without_swaps()), rules):
-            return basis
-        noise = np.append(_noise_columns(source, basis, rules), grown.indices[first])
-        rules = replace(rules, excluded=np.union1d(rules.excluded, noise))
-
-
-def _noise_columns(source: ColumnSource, basis: Basis, rules: Rules) -> Indices:
-    scorer, ceiling = Scorer(basis, 0), rules.ceiling(basis.rank, source.dtype)
-
-    def in_block(start: int, block: Block) -> Indices:
-        gamma2, coordinates = scorer(block).gamma2, partial(scorer.coordinates, block)
-        return start + noise_among(basis, gamma2, 0, ceiling, coordinates)
-
-    # A chosen column's own residual is noise too, but it must stay allowed.
-    return np.setdiff1d(np.concatenate(source.collect("find the noise", in_block)), basis.indices)
+Measure: TypeAlias = Callable[[Basis, Pool | None], Scan]
 
 
 def strong_rrqr(
     source: ColumnSource, start: Basis, rules: Rules, pivots: Pivoting = exact_pivots
 ) -> Basis:
     """Extend `start` by pivoted QR, then swap until the rules hold on all of the source."""
-    return repair(source, grow(source, start, rules, pivots), rules)[0]
+    basis, known = grow(source, start, rules, pivots)
+    return repair(source, basis, rules, found=scan(source, basis, rules, known))[0]
 
 
 def repair(
     source: ColumnSource,
     basis: Basis,
     rules: Rules,
+    *,
     candidates: Pool | None = None,
-    measure: Callable[[Basis, Pool | None], Scan] | None = None,
+    measure: Measure | None = None,
     found: Scan | None = None,
 ) -> tuple[Basis, Scan]:
     """Scan and improve until the rules hold; return the selection and its last scan.
 
-    `found` is the first scan, if that has been made.
+    `candidates` join the columns that the scans shortlist. `measure` takes the place of a plain
+    scan, and `found` is the first scan, if that has been made.
     """
     pool = candidates and candidates.extended(basis.indices, lambda new: basis.columns[:, new])
-    local_rules = rules.tightened().for_pool()
-    for remaining in range(MAX_SCANS, -1, -1):
-        if found is None or remaining < MAX_SCANS:
-            found = measure(basis, pool) if measure else scan(source, basis, rules)
-        if _satisfied(basis, found, rules) or not remaining:
+    measure = measure or (lambda basis, _: scan(source, basis, rules))
+    found, local_rules = found or measure(basis, pool), rules.tightened().for_pool()
+    for _ in range(tuning().most_scans):
+        if _satisfied(basis, found, rules):
             break
         if pool is None:
             order = np.argsort(basis.indices)
             pool = Pool(basis.indices[order], basis.columns[:, order])
         pool = pool.with_shortlist(found.shortlist, source)
         columns, start = DenseSource(pool.columns), pool.local(basis)
-        if candidates:  # too many to update at every swap, so they get scans of their own
-            improved = strong_rrqr(columns, start, local_rules)
-        else:
-            improved = _improve(columns, start, local_rules)
+        # Candidates are too many to update at every swap, so they get scans of their own.
+        improved = (strong_rrqr if candidates else _improve)(columns, start, local_rules)
         if np.array_equal(np.sort(improved.indices), np.sort(start.indices)):
-            if _is_complete(basis, found, rules):
+            if is_complete(basis, found, rules):
                 break
             # The scan and the pivots round differently, and disagree on a residual close to the
             # tolerance. One more column settles it, unless that residual is noise.
-            doubtful = replace(local_rules, limit=start.rank + 1, tolerance=rules.tolerance / 2)
-            improved = grow(columns, start, doubtful)
+            one_more = replace(local_rules, limit=start.rank + 1, tolerance=rules.tolerance / 2)
+            improved = grow(columns, start, one_more).basis
             if improved.rank == start.rank:
                 break
         basis = pool.original(improved)
-    assert found is not None
+        found = measure(basis, pool)
     return basis, found
 
 
-def swap_bound(basis: Basis, rules: Rules, bound: SwapBound) -> float:
+def reachable_f(basis: Basis, rules: Rules) -> float:
     """Return f, or more where rounding noise alone could give that score."""
-    return max(bound.f, 1 + basis.score_noise(rules.longest, rules.n_forced))
+    return max(rules.f, 1 + basis.score_noise(rules.longest, rules.n_forced))
 
 
 def is_strong(basis: Basis, found: Scan, rules: Rules) -> bool:
     """Tell whether the scan leaves no swap to make."""
-    bound = rules.bound
-    return bound is None or found.f <= bound.f or found.f <= swap_bound(basis, rules, bound)
+    return found.f <= rules.f or found.f <= reachable_f(basis, rules)
 
 
 def _redundant(basis: Basis, rules: Rules) -> int | None:
@@ -156,43 +92,30 @@ def _redundant(basis: Basis, rules: Rules) -> int | None:
     return rules.n_forced + int(basis.omega2[rules.n_forced :].argmax())
 
 
-def _is_complete(basis: Basis, found: Scan, rules: Rules) -> bool:
-    threshold = rules.threshold(basis.rank, basis.dtype)
-    return bool(basis.rank >= rules.limit or found.largest_signal <= threshold)
-
-
 def _satisfied(basis: Basis, found: Scan, rules: Rules) -> bool:
-    is_done = _is_complete(basis, found, rules) and is_strong(basis, found, rules)
+    is_done = is_complete(basis, found, rules) and is_strong(basis, found, rules)
     return is_done and _redundant(basis, rules) is None
 
 
 def _improve(source: DenseSource, start: Basis, rules: Rules) -> Basis:
-    """Enforce the rules on a few columns, checking each run of swaps on fresh factors."""
-    basis = start
-    for _ in range(MAX_SCANS + source.shape[1]):
-        basis = grow(source, basis, rules)
-        chosen = basis.indices
-        if rules.bound and rules.n_forced < basis.rank < source.shape[1]:
-            bound = swap_bound(basis, rules, rules.bound)
-            chosen = Tableau.of(source.array, basis).swap_down(chosen, rules.n_forced, bound)
+    """Enforce the rules on a few columns. The next scan checks the last run of swaps."""
+    basis, is_settled = start, False
+    for _ in range(tuning().most_swap_rounds):
+        rank, basis = basis.rank, grow(source, basis, rules).basis
+        chosen, is_settled = basis.indices, is_settled and basis.rank == rank
+        if rules.swaps and not is_settled and rules.n_forced < basis.rank < source.shape[1]:
+            tableau = Tableau.of(source.array, basis)
+            chosen, is_settled = tableau.swap_down(
+                chosen, rules.n_forced, reachable_f(basis, rules)
+            )
         if np.array_equal(chosen, basis.indices):
             position = _redundant(basis, rules)
             if position is None:
                 break
-            chosen = np.delete(chosen, position)
-        basis = _in_pivot_order(source, chosen, rules.n_forced)
+            chosen, is_settled = np.delete(chosen, position), False
+        if rules.repairs_least:  # the columns that came in for their volume go last
+            is_new = ~np.isin(chosen, basis.indices)
+            basis = basis_of(source, chosen[np.argsort(is_new, kind="stable")])
+        else:
+            basis = in_pivot_order(basis_of(source, chosen), rules.n_forced)
     return basis
-
-
-def _in_pivot_order(source: DenseSource, chosen: Indices, n_forced: int) -> Basis:
-    """Factor the columns as pivoted QR would order them among themselves, after the forced ones."""
-    own = DenseSource(source.take(chosen))
-    rules = Rules(len(chosen), math.sqrt(np.finfo(own.dtype).tiny), longest=0)
-    pivots = exact_pivots if is_small(*own.shape, rules.limit) else reflected_pivots
-    ordered = pivots(own, basis_of(own, np.arange(n_forced)), rules)
-    if ordered.rank < len(chosen):
-        order = np.concatenate(
-            [ordered.indices, np.setdiff1d(np.arange(len(chosen)), ordered.indices)]
-        )
-        return basis_of(source, chosen[order])
-    return ordered.renumbered(chosen[ordered.indices])

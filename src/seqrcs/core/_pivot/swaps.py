@@ -10,6 +10,7 @@ from ..._runtime.blocks import abs2, adjoint
 from ..._runtime.narrow import column_norms
 from .._certify.basis import Basis
 from .._certify.kernels import largest_scores
+from .ties import first_of_largest
 
 _REFACTOR_GAIN = 1e3  # an update with a larger gain cancels that many digits
 
@@ -28,10 +29,7 @@ class Tableau:
     def of(cls, columns: Array, basis: Basis) -> Self:
         """Express columns in a basis."""
         coordinates = adjoint(basis.Q) @ columns
-        if basis.is_large:
-            residuals = adjoint(basis.complement) @ columns
-        else:
-            residuals = np.subtract(columns, basis.Q @ coordinates, order="C")
+        residuals = np.subtract(columns, basis.Q @ coordinates, order="C")
         return cls(basis.coefficients(coordinates), basis.inverse, residuals)
 
     def best_swap(self, chosen: Indices, n_forced: int) -> tuple[int, int, float]:
@@ -41,29 +39,26 @@ class Tableau:
         scores = np.empty_like(gamma2)
         largest_scores(X, omega2, gamma2, scores)
         scores[chosen] = 0
-        j = int(scores.argmax())
-        return (
-            n_forced + int((abs2(X[:, j]) + omega2 * gamma2[j]).argmax()),
-            j,
-            math.sqrt(scores[j]),
-        )
+        j = first_of_largest(scores)
+        i = first_of_largest(abs2(X[:, j]) + omega2 * gamma2[j])
+        return n_forced + i, j, math.sqrt(scores.max())
 
     def swap(self, i: int, j: int) -> None:
         """Replace the chosen column at position i by column j."""
         _interchange(self.X, self.inverse, self.residuals, i, j)
 
-    def swap_down(self, chosen: Indices, n_forced: int, bound: float) -> Indices:
-        """Swap until no score exceeds `bound`, or until the factors need computing afresh."""
+    def swap_down(self, chosen: Indices, n_forced: int, bound: float) -> tuple[Indices, bool]:
+        """Swap until no score exceeds `bound`; tell whether that came before the digits ran out."""
         chosen = chosen.copy()
         for _ in range(8 * len(chosen) + 32 if len(chosen) > n_forced else 0):
             i, j, gain = self.best_swap(chosen, n_forced)
             if not gain > bound:
-                break
+                return chosen, True
             chosen[i] = j
             if gain > _REFACTOR_GAIN:
                 break
             self.swap(i, j)
-        return chosen
+        return chosen, False
 
 
 @kernel

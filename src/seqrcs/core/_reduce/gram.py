@@ -29,19 +29,18 @@ def sum_over_chunks(
     return source.fold(label, visit, _add)
 
 
-def gram(source: ColumnSource, precision: Any = np.float64) -> Array:
-    """Return ``A A^H``, with products in at least the given precision.
+def gram(source: ColumnSource) -> Array:
+    """Return ``A A^H``.
 
     NaN, infinity and overflow show on its diagonal.
     """
-    d, dtype = source.shape[0], np.result_type(source.dtype, precision)
-    wide = np.result_type(dtype, np.float64)
+    d, wide = source.shape[0], np.result_type(source.dtype, np.float64)
 
     # Shorter sums lose less, and with few rows their partial products cost little.
     piece = min(max(8 * d, PIECE // 8), PIECE)
 
     def term(chunk: Block) -> Array:
-        chunk = (chunk if is_dense(chunk) else chunk.toarray()).astype(dtype, copy=False)
+        chunk = (chunk if is_dense(chunk) else chunk.toarray()).astype(wide, copy=False)
         return multiply(chunk, adjoint(chunk), piece)
 
     def visit_sparse(blocks: Blocks) -> Array:

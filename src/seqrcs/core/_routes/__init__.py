@@ -2,7 +2,7 @@
 
 `direct` pivots on A itself, and `blocked` takes a block of pivots for each pass. `square` factors a
 copy of A, and `tall` reduces it to a small factor. `wide` is SE-QRCS, and `screening` lets its
-column norms stand in for part of the scan. The choice never depends on a clock.
+column norms settle part of the scan. The choice never depends on a clock.
 """
 
 from dataclasses import replace
@@ -17,7 +17,7 @@ from .._sketch.operators import CyclicOperator, SparseOperator, draw_seed
 from .blocked import Blocked
 from .direct import Direct
 from .square import Square
-from .wide import Wide, WideWithLeaders
+from .wide import Wide, WideWithLongest
 
 
 def is_tall(source: ColumnSource, request: Request) -> bool:
@@ -25,8 +25,6 @@ def is_tall(source: ColumnSource, request: Request) -> bool:
     if not source.has_rows or request.objective.needs_entries:
         return False
     k = request.expected_rank(source.shape)
-    if request.norms_tie and cost_model.reduction_pays_for_error(*source.shape, k):
-        return True
     return cost_model.reduction_pays(*source.shape, k, _is_streamed(source))
 
 
@@ -41,8 +39,10 @@ def route_for(source: ColumnSource, request: Request, rng: np.random.Generator) 
         # A dense embedding would make every column a candidate, whatever the sketch showed.
         return Wide(operator) if isinstance(operator, SparseOperator) else Direct()
     size = cost_model.default_sketch_size(d, n, k, source.is_sparse)
-    if size := cost_model.sketch_size(n, k) if request.k_sketch else size:
-        return WideWithLeaders(CyclicOperator(size, n, draw_seed(rng)))
+    if request.k_sketch:  # the caller asks for a sketch, whether or not it pays
+        size = cost_model.sketch_size(n, k)
+    if size:
+        return WideWithLongest(CyclicOperator(size, n, draw_seed(rng)))
     if cost_model.copying_pays(d, n, k):
         return Square(draw_seed(rng))
     if cost_model.is_small(d, n, k) or not cost_model.blocks_fit(n, source.is_sparse):
@@ -50,24 +50,23 @@ def route_for(source: ColumnSource, request: Request, rng: np.random.Generator) 
     return Blocked(draw_seed(rng))
 
 
-def early_proposal(
+def trial_proposal(
     source: ColumnSource, request: Request, rng: np.random.Generator
 ) -> Proposal | None:
     """Try whether a few pivots meet the tolerance, before a route that works on all of A."""
     if request.rtol is None or request.route or request.embedding or request.k_sketch:
         return None
-    k, limit = request.expected_rank(source.shape), cost_model.trial_rank(*source.shape)
-    if is_tall(source, request):
-        is_worthwhile = not _is_streamed(source)
-    else:
-        is_worthwhile = cost_model.copying_pays(*source.shape, k)
-    if not is_worthwhile or not len(request.forced) < limit < k / 2:
+    k = request.expected_rank(source.shape)
+    limit = cost_model.trial_rank(*source.shape, source.is_sparse, _is_streamed(source))
+    is_costly = is_tall(source, request) or cost_model.copying_pays(*source.shape, k)
+    if not is_costly or not len(request.forced) < limit < k / 2:
         return None
-    found = Blocked(draw_seed(rng)).propose(source, replace(request, k=limit))
-    if found.basis.rank >= found.rules.limit:
-        return None
-    rules = replace(found.rules, limit=request.limit(source.shape, found.rules.n_forced))
-    return replace(found, request=request, rules=rules)
+    route = Blocked(draw_seed(rng))
+    start = request.start(route.read(source, replace(request, k=limit)))
+    found = route.extend(
+        replace(start, rules=replace(start.rules, limit=min(limit, start.rules.limit)))
+    )
+    return replace(found, rules=start.rules) if found.basis.rank < found.rules.limit else None
 
 
 def _is_streamed(source: ColumnSource) -> bool:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._inputs.sources import DenseSource
-from ..._runtime import Array
+from ..._runtime import Array, tuning
 from ..._runtime.blocks import adjoint, squared_norms
 from ..._runtime.noise import eps
 from .._certify.basis import Basis
@@ -18,12 +18,12 @@ from .._certify.scan import Scan, scan
 from .._request import Pool
 from .._sketch.survey import Survey
 
-SCREEN_ENTRIES = 2**24
-"""Smaller matrices are scanned whole: it is quick, and their certificate is then exact."""
-
 
 def screened_scan(surveyed: Survey, rules: Rules, basis: Basis, pool: Pool | None) -> Scan:
-    """Scan only what the norms cannot settle. The pool must hold the survey's leaders."""
+    """Scan only what the norms cannot settle, or all of A if that would save or prove too little.
+
+    The pool must hold the survey's long columns.
+    """
     assert pool is not None
     source = surveyed.source
     d, n = source.shape
@@ -31,10 +31,11 @@ def screened_scan(surveyed: Survey, rules: Rules, basis: Basis, pool: Pool | Non
     bounds *= 1 + (d + 8) * eps(source.dtype)  # the norms are rounded too
     unsettled = np.flatnonzero(bounds > rules.cutoff)
     # Below full rank the residuals are needed for any row, so all rows must be settled.
+    # At full rank, leaving out under a fifth of the rows would save nothing.
     is_worthwhile = len(unsettled) <= (0.8 * d if basis.rank == d else 0)
     threshold = rules.threshold(basis.rank, source.dtype)
     is_complete = basis.rank >= rules.limit or surveyed.cap <= threshold
-    if d * n < SCREEN_ENTRIES or not is_worthwhile or not is_complete:
+    if d * n < tuning().norm_screen_entries or not is_worthwhile or not is_complete:
         return scan(source, basis, rules)
 
     own = scan(DenseSource(pool.columns), pool.local(basis), rules.for_pool())

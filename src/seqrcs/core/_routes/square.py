@@ -6,14 +6,17 @@ from functools import partial
 import numpy as np
 
 from ..._inputs.sources import ColumnSource
-from ..._runtime import Indices
-from .._certify.rules import Rules, SwapBound
+from ..._runtime import Array, Indices
+from .._certify.basis import Basis
+from .._certify.known import Known
+from .._certify.rules import Rules
 from .._certify.scan import scan
-from .._pivot.reflection import Reflected, reflected_pivots
-from .._pivot.repair import grow, is_strong, swap_bound
+from .._pivot.growth import grow
+from .._pivot.reflection import reflected_pivots
+from .._pivot.repair import is_strong, reachable_f
 from .._pivot.swaps import Tableau
 from .._request import Proposal, Request, Route
-from .._sketch.survey import survey
+from .._sketch.survey import Survey, survey
 from .direct import loaded
 
 
@@ -23,36 +26,39 @@ class Square(Route):
 
     seed: int
 
-    def propose(self, source: ColumnSource, request: Request) -> Proposal:
-        surveyed = survey(loaded(source), excluded=request.excluded)
-        source, (forced, rules) = surveyed.source, request.start(surveyed)
+    def read(self, source: ColumnSource, request: Request) -> Survey:
+        return survey(loaded(source), excluded=request.excluded)
+
+    def extend(self, start: Proposal) -> Proposal:
+        source, rules = start.surveyed.source, start.rules
         pivots = partial(reflected_pivots, seed=self.seed)
-        basis = grow(source, forced, rules, pivots)
-        if not isinstance(basis, Reflected) or not rules.bound:
-            return Proposal(request, surveyed, basis, rules)
-        found = scan(source, basis, rules)
+        basis, known = grow(source, start.basis, rules, pivots)
+        if known is None or known.residuals is None or not rules.swaps:
+            return start.with_basis(basis, known)
+        found = scan(source, basis, rules, known)
         if is_strong(basis, found, rules):
-            return Proposal(request, surveyed, basis, rules, scanned=found)
-        chosen = _swapped(basis, rules)
-        del basis  # with its copy of A
-        others = np.setdiff1d(np.arange(source.shape[1]), chosen)
-        basis = grow(source, forced, replace(rules, limit=len(chosen), excluded=others), pivots)
-        return Proposal(request, surveyed, basis, rules)
+            return replace(start.with_basis(basis, known), scanned=found)
+        chosen = _swapped(basis, known, known.residuals, rules)
+        del basis, known  # with their copy of A
+        forced, others = (
+            start.basis.leading(rules.n_forced),
+            np.delete(np.arange(source.shape[1]), chosen),
+        )
+        just_those = replace(rules, limit=len(chosen))
+        return start.with_basis(*grow(source, forced, just_those, pivots, barred=others))
 
 
-def _swapped(basis: Reflected, rules: Rules) -> Indices:
+def _swapped(basis: Basis, known: Known, R22: Array, rules: Rules) -> Indices:
     """Return the columns that swaps on the whole of R lead to."""
-    assert basis.known is not None
-    assert rules.bound is not None
-    k, known = basis.rank, basis.known
+    k = basis.rank
     X = np.eye(k, k + len(known.others), dtype=basis.dtype)
     residuals = np.zeros((basis.height - k, X.shape[1]), basis.dtype)
     X[:, k:] = basis.coefficients(known.coordinates(slice(None)))
-    residuals[:, k:] = basis.packed[k:, known.places]
+    residuals[:, k:] = R22[:, known.places]
     barred = k + known.others.searchsorted(rules.excluded)
     X[:, barred] = residuals[:, barred] = 0
     tableau = Tableau(X, basis.inverse, residuals)
     # The tableau holds every column, so the aim needs only a margin for its rounding errors.
-    aim = swap_bound(basis, rules, SwapBound(1 + 0.9 * (rules.bound.f - 1)))
-    places = tableau.swap_down(np.arange(k), rules.n_forced, aim)
+    aim = reachable_f(basis, replace(rules, f=1 + 0.9 * (rules.f - 1)))
+    places = tableau.swap_down(np.arange(k), rules.n_forced, aim)[0]
     return np.concatenate([basis.indices, known.others])[places]

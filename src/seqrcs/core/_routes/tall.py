@@ -1,4 +1,4 @@
-"""The route for many more rows than columns: select on a small factor with A's Gram matrix.
+"""The route for many more rows than columns: select on A's row factor.
 
 How accurate the factor must be depends on the selection. So the cheapest one is tried first, and
 its rounding errors are then traced through the figures that the selection reports.
@@ -10,65 +10,72 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._inputs.sources import ColumnSource, DenseSource
-from ..._runtime import Array, Indices
+from ..._inputs.sources import AffineSource, ColumnSource, DenseSource
+from ..._runtime import Array, Block, Indices
 from ..._runtime.blocks import abs2, adjoint, gather, squared_norms
+from ..._runtime.narrow import product_and_norms
 from ..._runtime.noise import SUM_ERROR, eps, noise_floor
+from ..._runtime.powers import is_safe_scale
 from .._certify.basis import Basis
 from .._certify.scan import Scan, scan
-from .._reduce.reduction import Preconditioner, Reduction, reduce_rows
+from .._reduce.gram import sum_over_chunks
+from .._reduce.preconditioner import Preconditioner
+from .._reduce.row_factor import RowFactor, gram_factor, until_accepted
+from .._reduce.scaling import normalised
 from .._request import Outcome
 
-_REFINEMENTS = 3  # each gains seven digits
-_GRAM_ERROR = SUM_ERROR * eps(np.float64)  # at most, relative to the two columns' norms
 _TOLERATED = 4  # times the error in a score that orthogonal transformations would leave
 _MEASURED = 4  # of the scores that lead within their error; more can only be ties
 
 
-def on_reduction(source: ColumnSource, decide: Callable[[ColumnSource], Outcome]) -> Outcome:
-    """Let `decide` work on the factor, as accurate as its outcome needs, and refer that to A."""
-    reduction = reduce_rows(source)
-    outcome, refinements = decide(reduction.stand_in()), 0
-    while not (found := _confirmed(reduction, outcome)):
-        T = Preconditioner.of(outcome.basis, *_coordinates(outcome))
-        del outcome  # it holds several matrices of the factor's size
-        refinements += 1
-        reduction = reduction.refined(T) if refinements <= _REFINEMENTS else reduction.reflected()
-        outcome = decide(reduction.stand_in())
-    if reduction.factor.dtype != source.dtype:
-        found = _with_precise_residuals(found, reduction.factor, outcome)
-    basis, stand_in = outcome.basis, (outcome.surveyed.source, outcome.basis)
-    return outcome.settled(
-        found,
-        surveyed=replace(outcome.surveyed, source=reduction.source, exponent=reduction.exponent),
-        basis=Basis.found(reduction.source, basis.indices, omega2=basis.omega2, stand_in=stand_in),
-    )
+def on_row_factor(
+    source: ColumnSource, excluded: Indices, decide: Callable[[ColumnSource], Outcome]
+) -> Outcome:
+    """Let `decide` work on the row factor, as accurate as its outcome needs."""
+    first, exponent, damping = gram_factor(source.transposed()), 0, 0
+    allowed = np.delete(squared_norms(first.factor), excluded)
+    if len(excluded) and not is_safe_scale(allowed.max(initial=0), source.dtype):
+        source, exponent, damping = normalised(source, excluded)
+        first = gram_factor(source.transposed())
+    scaled = AffineSource(source, exponent=first.exponent) if first.exponent else source
+
+    def judge(reduced: RowFactor) -> Outcome | Preconditioner:
+        outcome = decide(DenseSource(reduced.rounded()))
+        if not (found := _confirmed(reduced, outcome)):
+            return Preconditioner.of_basis(outcome.basis, *_coordinates(outcome))
+        if reduced.factor.dtype != scaled.dtype:
+            found = _with_precise_residuals(found, reduced.factor, outcome)
+        surveyed = replace(outcome.surveyed, damping=damping)
+        tall = replace(surveyed, source=scaled, exponent=exponent + reduced.exponent)
+        return replace(outcome, surveyed=surveyed, scanned=found, tall=tall)
+
+    return until_accepted(first, judge)
 
 
-def _confirmed(reduction: Reduction, outcome: Outcome) -> Scan | None:
+def _confirmed(reduced: RowFactor, outcome: Outcome) -> Scan | None:
     """Return the figures as a scan of A would give them, or None if the factor lacks the digits."""
     basis, rules, found = outcome.basis, outcome.rules, outcome.exact_scan()
-    if reduction.doubt is None or not reduction.doubt.any():
+    if reduced.error_bound is None or not reduced.error_bound.any():
         return found
-    on_basis = float(reduction.magnified(basis.indices, basis.inverse).max(initial=0))
-    if basis.rank == len(reduction.factor):  # with nothing to score, only the rank must be sure
-        return found if _GRAM_ERROR * on_basis < 1e-3 else None
+    on_basis = float(reduced.errors(basis.indices, basis.inverse).max(initial=0))
+    if basis.rank == len(reduced.factor):  # with nothing to score, only the rank must be sure
+        return found if on_basis < 1e-3 else None
     others, coordinates, gamma2 = _coordinates(outcome)
     X = basis.coefficients(coordinates)
-    on_residuals = reduction.magnified(basis.indices, X, others)
-    lengths = squared_norms(reduction.factor)
-    if not _are_residuals_sure(outcome, others, gamma2, _GRAM_ERROR * on_residuals, lengths):
+    on_residuals = reduced.errors(basis.indices, X, others)
+    lengths = squared_norms(reduced.factor)
+    if not _are_residuals_sure(outcome, others, gamma2, on_residuals, lengths):
         return None
 
     scores, omega = abs2(X) + np.outer(basis.omega2, gamma2), basis.omega_max()
     on_scores = omega**2 * on_residuals / scores.max(axis=0, initial=1)
-    error = eps(np.float64) * max(on_basis, on_scores.max())
+    error = max(on_basis, on_scores.max()) / SUM_ERROR  # an ordinary sum loses one rounding
     if error <= _TOLERATED * eps(basis.dtype) * omega * math.sqrt(lengths.max()):
         return found
     if not error <= math.sqrt(eps(np.float64)):
         return None
     scores[: rules.n_forced] = scores[:, others.searchsorted(rules.excluded)] = 0
-    f = _measured_score(reduction, basis, others, X, scores, SUM_ERROR * error)
+    f = _measured_score(reduced, basis, others, X, scores, SUM_ERROR * error)
     is_largest = found.f == found.f_unrestricted
     return replace(found, f=f, f_unrestricted=f if is_largest else max(f, found.f_unrestricted))
 
@@ -79,7 +86,7 @@ def _with_precise_residuals(found: Scan, factor: Array, outcome: Outcome) -> Sca
     noise = noise_floor(basis.rank, basis.dtype) * rules.longest
     if basis.rank == len(factor) or found.largest_residual > noise:
         return found
-    precise = Basis(basis.indices, gather(factor, basis.indices))
+    precise = Basis.of(basis.indices, gather(factor, basis.indices))
     measured = scan(DenseSource(factor), precise, rules.without_swaps())
     return replace(
         found, largest_residual=measured.largest_residual, residual_energy=measured.residual_energy
@@ -89,7 +96,7 @@ def _with_precise_residuals(found: Scan, factor: Array, outcome: Outcome) -> Sca
 def _coordinates(outcome: Outcome) -> tuple[Indices, Array, Array]:
     """Return the columns that are not chosen, their coordinates and their squared residuals."""
     basis, factor = outcome.basis, outcome.surveyed.source
-    if known := basis.known:
+    if known := outcome.known:
         return known.others, known.coordinates(slice(None)), known.gamma2
     others = np.delete(np.arange(factor.shape[1]), basis.indices)
     columns = factor.take(others)
@@ -118,7 +125,7 @@ def _are_residuals_sure(
 
 
 def _measured_score(
-    reduction: Reduction, basis: Basis, others: Indices, X: Array, scores: Array, error: float
+    reduced: RowFactor, basis: Basis, others: Indices, X: Array, scores: Array, error: float
 ) -> float:
     """Measure the leading scores on A, each as the ratio of two distances from a span.
 
@@ -132,8 +139,14 @@ def _measured_score(
     swaps = np.arange(len(i))
     leaving = basis.inverse @ adjoint(basis.inverse[i]) / basis.omega2[i]
     leaving[i, swaps] = 1
-    V = np.zeros((len(reduction.factor), 2, len(i)), X.dtype)
+    V = np.zeros((len(reduced.factor), 2, len(i)), X.dtype)
     V[basis.indices, 0], V[others[j], 0, swaps] = leaving * X[i, j] - X[:, j], 1
     V[basis.indices, 1] = leaving
-    entering2, leaving2 = reduction.lengths_of(V.reshape(len(V), -1)).reshape(2, -1)
+    left = V.reshape(len(V), -1).T.astype(reduced.rows.dtype)
+
+    def squares(chunk: Block) -> Array:
+        return squared_norms(product_and_norms(left, chunk, False)[0].T)[None]
+
+    lengths = sum_over_chunks(reduced.rows, "certify", squares, (1, len(left))).real
+    entering2, leaving2 = lengths.reshape(2, -1)
     return math.sqrt((entering2 / leaving2).max())

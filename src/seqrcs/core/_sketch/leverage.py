@@ -10,7 +10,8 @@ from ..._inputs.sources import ColumnSource, DenseSource
 from ..._runtime import Array, Block, Matrix, Seed, one_threaded_level, require_memory
 from ..._runtime.blocks import chunk_width, multiply, ranges, real_dtype, squared_norms
 from ..._runtime.powers import rescale
-from .._reduce.row_space import row_factor, singular_pairs
+from .._reduce.row_factor import row_factor
+from .._reduce.whitening import singular_pairs, whitening_of
 from .operators import HashedOperator, draw_seed
 from .survey import survey
 
@@ -41,7 +42,7 @@ def column_leverage(source: ColumnSource, rng: np.random.Generator, approximate:
     d, n = source.shape
     require_memory("the leverage scores", (n,), np.float64, "use an oblivious embedding")
     if source.out_of_core and source.has_rows and d > 2 * n > 0:  # a tall matrix stays where it is
-        V, _, rank = singular_pairs(row_factor(source.transposed()).factor)
+        V, _, rank = singular_pairs(row_factor(source.transposed()).root)
         return np.minimum(squared_norms(V[:, :rank].T), 1)
     size = max(16 * d, 512)
     approximate = approximate and n > size and d > 0
@@ -49,10 +50,10 @@ def column_leverage(source: ColumnSource, rng: np.random.Generator, approximate:
         surveyed = survey(source, HashedOperator(size, n, draw_seed(rng), sparsity=4))
         assert surveyed.sketch is not None
         source, rows = surveyed.source, row_factor(DenseSource(surveyed.sketch))
-        whitening = rescale(rows.whitening(), rows.exponent)
+        whitening = rescale(whitening_of(rows.root), rows.exponent)
     else:
         rows = row_factor(source)
-        source, whitening = rows.source, rows.whitening()
+        source, whitening = rows.rows, whitening_of(rows.root)
     rank = len(whitening)
     if rank == 0:
         return np.zeros(n, real_dtype(source.dtype))

@@ -13,6 +13,7 @@ from ..._runtime.narrow import column_norms
 from ..._runtime.powers import is_safe_scale
 from .._reduce.scaling import normalised
 from .operators import Accumulator, Operator
+from .row_sketch import RowSketch
 
 _TIE = 5e-3  # squared norms that differ by this share tie, as after rounding to a few decimals
 
@@ -26,10 +27,12 @@ class Survey:
     sketch: Array | None  # of the allowed columns
     energy: float  # the squared Frobenius norm
     longest: float  # the largest norm of an allowed column
-    leaders: Indices  # the longest allowed columns
+    long_columns: Indices  # the longest allowed ones; none if only rounding would rank them
     cap: float  # no other column, allowed or not, is longer than this
     shortest: float  # the least norm of an allowed column
     n_tied: int  # how many allowed columns are not negligible, if they are all equally long; or 0
+    damping: int = 0  # see `normalised`
+    row_sketch: RowSketch | None = None  # for blocks of pivots
 
 
 def survey(
@@ -37,7 +40,7 @@ def survey(
     operator: Operator | None = None,
     *,
     excluded: Indices = NO_INDICES,
-    n_leaders: int = 1,
+    n_long: int = 1,
     norms: Array | None = None,
 ) -> Survey:
     """Read the source once; twice more if its squares would overflow or underflow.
@@ -47,39 +50,40 @@ def survey(
     if operator is not None:
         shape = (source.shape[0], operator.size)
         require_memory("the sketch", shape, source.dtype, "give the embedding a smaller size")
-    reader, exponent = FirstRead(source.shape[0], source.dtype, operator, excluded, n_leaders), 0
-    label = "sketch" if operator else "column norms"
+    reader = FirstRead(source.shape[0], source.dtype, operator, excluded, n_long)
+    label, exponent, damping = "sketch" if operator else "column norms", 0, 0
     found = source.fold(label, reader.visit, reader.merge) if norms is None else reader.of(norms)
-    if not is_safe_scale(found.energy, source.dtype):
-        source, exponent = normalised(source)
-        if exponent:
+    squares = found.energy, found.long.norms.max(initial=0)
+    if not all(is_safe_scale(square, source.dtype) for square in squares):
+        source, exponent, damping = normalised(source, excluded)
+        if exponent or damping:
             found = source.fold(label, reader.visit, reader.merge)
-    indices, leading, cap = found.leaders
+    indices, leading, cap = found.long
     longest = math.sqrt(leading.max(initial=0))
-    figures = longest, indices, math.sqrt(cap), math.sqrt(found.spread.least)
-    return Survey(
-        source, exponent, found.sketch, found.energy, *figures, found.spread.n_tied(longest)
-    )
+    if (n_tied := found.spread.n_tied(longest)) > len(indices):
+        indices, cap = NO_INDICES, max(cap, longest**2)
+    figures = longest, indices, math.sqrt(cap), math.sqrt(found.spread.least), n_tied, damping
+    return Survey(source, exponent, found.sketch, found.energy, *figures)
 
 
-class Leaders(NamedTuple):
+class Longest(NamedTuple):
     """Some of the longest columns, their squared norms, and a bound on those of the others."""
 
     indices: Indices
     norms: Array
     cap: float
 
-    def joined(self, later: "Leaders", count: int) -> "Leaders":
+    def joined(self, later: "Longest", count: int) -> "Longest":
         """Return the `count` longest of both."""
         indices, norms = map(np.concatenate, zip(self[:2], later[:2], strict=True))
         cap = max(self.cap, later.cap)
         if len(norms) <= count:
-            return Leaders(indices, norms, cap)
+            return Longest(indices, norms, cap)
         cut = np.partition(norms, -count - 1)[-count - 1]
         # Among equal norms the lowest indices lead, however the columns were cut into blocks.
         keep = norms > cut
         keep[np.flatnonzero(norms == cut)[: count - np.count_nonzero(keep)]] = True
-        return Leaders(indices[keep], norms[keep], max(cap, float(cut)))
+        return Longest(indices[keep], norms[keep], max(cap, float(cut)))
 
 
 class _Spread(NamedTuple):
@@ -108,7 +112,7 @@ class _Spread(NamedTuple):
 class _Partial(NamedTuple):
     sketch: Array | None
     energy: float
-    leaders: Leaders
+    long: Longest
     spread: _Spread
 
 
@@ -120,11 +124,11 @@ class FirstRead:
     dtype: np.dtype[Any]
     operator: Operator | None
     excluded: Indices
-    n_leaders: int
+    n_long: int
 
     def visit(self, blocks: Blocks) -> _Partial:
         """Summarise a run of blocks."""
-        operator, energy, leaders = self.operator, 0.0, Leaders(NO_INDICES, np.empty(0), 0.0)
+        operator, energy, long = self.operator, 0.0, Longest(NO_INDICES, np.empty(0), 0.0)
         spread = _Spread()
         sketch = Accumulator(self.rows, operator.size if operator else 0, self.dtype)
         for start, block in blocks:
@@ -133,31 +137,29 @@ class FirstRead:
             with np.errstate(over="ignore"):
                 energy += float(norms.sum(dtype=np.float64))
             spread = spread.joined(_Spread.of(norms, skipped))
-            leaders = self._with_block(leaders, start, norms, skipped)
+            long = self._with_block(long, start, norms, skipped)
         with np.errstate(all="ignore"):
-            return _Partial(sketch.total() if operator else None, energy, leaders, spread)
+            return _Partial(sketch.total() if operator else None, energy, long, spread)
 
     def of(self, norms: Array) -> _Partial:
         """Summarise the squared norms of all columns."""
-        leaders = Leaders(NO_INDICES, np.empty(0), 0.0)
+        long = Longest(NO_INDICES, np.empty(0), 0.0)
         with np.errstate(over="ignore"):
             energy = float(norms.sum(dtype=np.float64))
-        leaders = self._with_block(leaders, 0, norms.copy(), self.excluded)
-        return _Partial(None, energy, leaders, _Spread.of(norms, self.excluded))
+        long = self._with_block(long, 0, norms.copy(), self.excluded)
+        return _Partial(None, energy, long, _Spread.of(norms, self.excluded))
 
     def merge(self, left: _Partial, right: _Partial) -> _Partial:
         """Combine the summaries of adjacent runs."""
         with np.errstate(all="ignore"):
             sketch = None if left.sketch is None else left.sketch + right.sketch
-        leaders = left.leaders.joined(right.leaders, self.n_leaders)
-        return _Partial(
-            sketch, left.energy + right.energy, leaders, left.spread.joined(right.spread)
-        )
+        long = left.long.joined(right.long, self.n_long)
+        return _Partial(sketch, left.energy + right.energy, long, left.spread.joined(right.spread))
 
-    def _with_block(self, leaders: Leaders, start: int, norms: Array, skipped: Indices) -> Leaders:
+    def _with_block(self, long: Longest, start: int, norms: Array, skipped: Indices) -> Longest:
         cap = float(norms[skipped].max(initial=0))
         norms[skipped] = -1
-        is_full = len(leaders.norms) == self.n_leaders
-        bar = min(leaders.cap, leaders.norms.min()) if is_full else 0  # shorter ones change neither
+        is_full = len(long.norms) == self.n_long
+        bar = min(long.cap, long.norms.min()) if is_full else 0  # shorter ones change neither
         rising = np.flatnonzero(norms >= bar)
-        return leaders.joined(Leaders(start + rising, norms[rising], cap), self.n_leaders)
+        return long.joined(Longest(start + rising, norms[rising], cap), self.n_long)

@@ -8,7 +8,7 @@ import pytest
 
 from oracles import best_swap_by_distances, lengths, random, residual
 from seqrcs.core._certify.basis import Basis
-from seqrcs.core._certify.rules import Rules, SwapBound
+from seqrcs.core._certify.rules import Rules
 from seqrcs.core._certify.scan import Scanner
 from seqrcs.core._sketch.survey import FirstRead
 
@@ -23,17 +23,17 @@ def in_pieces(part, cuts):
 @pytest.mark.parametrize("cuts", CUTS)
 def test_the_first_read_finds_the_longest_allowed_columns(cuts):
     order = np.argsort(-lengths(A))
-    _, energy, leaders, _ = in_pieces(FirstRead(9, A.dtype, None, order[1:2], 3), cuts)
+    _, energy, long, _ = in_pieces(FirstRead(9, A.dtype, None, order[1:2], 3), cuts)
     assert energy == pytest.approx(np.sum(A**2))
-    assert leaders.indices.tolist() == sorted(order[[0, 2, 3]])
-    assert leaders.cap == pytest.approx(lengths(A)[order[1]] ** 2)
+    assert long.indices.tolist() == sorted(order[[0, 2, 3]])
+    assert long.cap == pytest.approx(lengths(A)[order[1]] ** 2)
 
 
 @pytest.mark.parametrize("cuts", CUTS)
 def test_a_scanner_shortlists_the_best_swap(cuts):
     chosen = np.array([5, 20, 41])
-    rules = Rules(3, 0, lengths(A).max(), SwapBound(1.01))
-    found = in_pieces(Scanner(60, Basis(chosen, A[:, chosen]), rules, None, None), cuts)
+    rules = Rules(limit=3, longest=lengths(A).max(), f=1.01)
+    found = in_pieces(Scanner(60, Basis.of(chosen, A[:, chosen]), rules, None, None), cuts)
     others = np.setdiff1d(np.arange(60), found.shortlist.indices)
     assert found.f == pytest.approx(best_swap_by_distances(A, chosen))
     assert found.f == pytest.approx(best_swap_by_distances(A, chosen, excluded=others))
