@@ -41,10 +41,8 @@ def _among_ties(start: Proposal, route: Route, rng: np.random.Generator) -> Prop
     # A tolerance bounds every residual, and the volume meets it with the fewest columns.
     if start.request.rtol and (found := route.extend(start)).basis.rank < start.rules.limit:
         return found
-    rules, most = (
-        replace(start.rules, repairs_least=True),
-        start.basis.rank + tuning().greedy_pivots,
-    )
+    rules = replace(start.rules, repairs_least=True)
+    most = start.basis.rank + tuning().greedy_pivots
     if rules.limit <= most:
         return greedy_by_error(replace(start, rules=rules), rng)
     first = greedy_by_error(replace(start, rules=replace(rules, limit=most)), rng)

@@ -102,9 +102,10 @@ def condensed(source: ColumnSource, chosen: Indices) -> Condensed:
     if not min(source.shape):
         return Condensed(np.zeros((1, 1)), np.zeros((1, len(chosen))), np.zeros(1), 0)
     found = gram_factor(source.transposed() if is_tall else source)
-    sigma, every = scipy.linalg.svdvals(found.factor), np.arange(len(found.factor))
+    sigma = scipy.linalg.svdvals(found.factor)
+    assert found.error_bound is not None
     # No combination of unit length errs by more than the longest column does.
-    error = found.errors(every, np.eye(len(every))).max() / SUM_ERROR
+    error = found.error_bound.max() ** 2 / SUM_ERROR
     is_resolved = error <= _ACCURACY * sigma[: len(chosen) + 1][-1] ** 2
     if not is_resolved or (is_tall and not found.resolves(np.unique(chosen), _ACCURACY)):
         found = found.reflected()

@@ -16,7 +16,7 @@ from ._pivot.spanning import spanning_pivots
 from ._reduce.gram import gram
 from ._reduce.moments import row_peaks
 from ._reduce.preconditioner import Preconditioner
-from ._reduce.row_factor import RowFactor, row_factor, until_accepted
+from ._reduce.row_factor import RANKING_DIGITS, RowFactor, row_factor, until_accepted
 from ._reduce.scaling import normalised
 from ._reduce.whitening import singular_pairs, whitening_of
 from ._request import Objective, Outcome, Proposal, Request

@@ -6,10 +6,7 @@ import scipy.linalg
 from ..._inputs.sources import ColumnSource
 from ..._runtime import Array, Block, Indices
 from ..._runtime.blocks import abs2, adjoint, chunk_width, multiply, ranges, squared_norms
-from ...core._internal import Objective, householder_qr, row_factor
-
-RANKING_DIGITS = 0.25
-"""The share of the digits that a row factor needs if it only steers a choice."""
+from ...core._internal import RANKING_DIGITS, Objective, householder_qr, row_factor
 
 
 def nested_order(

@@ -1,4 +1,4 @@
-"""Keep the "error" objective from doing worse than the default."""
+"""What the decompositions ask of a selection, beyond the caller's own objective."""
 
 from collections.abc import Callable
 from copy import deepcopy
@@ -9,6 +9,9 @@ from ...core._internal import Request, Volume
 
 T = TypeVar("T")
 G = TypeVar("G")
+
+MAXVOL_F = 1.05
+"""Interpolation magnifies the error least from rows of nearly maximal volume."""
 
 
 def no_worse_than_default(

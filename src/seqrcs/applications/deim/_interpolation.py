@@ -143,9 +143,8 @@ def _combine(basis: Matrix, coefficients: Array) -> Any:
 
 def own_copy_if_small(basis: Matrix, transposed: ColumnSource) -> Matrix:
     """Return the basis for a result to keep."""
-    if (
-        is_lazy(basis) or basis.size > tuning().kept_basis_entries
-    ):  # a sparse array's size is its stored entries
+    # A sparse array's size is its stored entries.
+    if is_lazy(basis) or basis.size > tuning().kept_basis_entries:
         return basis
     if transposed.out_of_core or np.ma.isMaskedArray(basis):
         return rows_of(transposed)

@@ -32,13 +32,11 @@ from ...core._internal import (
     squared_residuals,
 )
 from .._accuracy.leading import longest_residuals, nested_order
-from .._accuracy.objective import no_worse_than_default
+from .._accuracy.objective import MAXVOL_F, no_worse_than_default
 from .._accuracy.tolerance import Ranks, Search, Trial
 from ._range_sketch import RangeSketch
 from ._results import CUR
 from ._skeleton import Skeleton, actual_columns, find_skeleton, warn_of_shortfall
-
-_MAXVOL_F = 1.05  # interpolation magnifies the error least from rows of nearly maximal volume
 
 
 @explains_keywords
@@ -144,7 +142,7 @@ def _add_rows(
         rows = choose(transposed, Request(request.objective, k), rng).indices
     else:
         span = DenseSource(householder_qr(basis.columns, k)[0].T)
-        rows = choose(span, Request(Volume(min(request.objective.f, _MAXVOL_F)), k), rng).indices
+        rows = choose(span, Request(Volume(min(request.objective.f, MAXVOL_F)), k), rng).indices
     Rt = transposed.take(rows)
     scaled = rescale(Rt, surveyed.exponent)
     Qr, Tr = householder_qr(scaled)

@@ -11,7 +11,7 @@ from ..._inputs.sources import DenseSource
 from ..._runtime import NO_INDICES, Array, Indices, parallel_map
 from ..._runtime.blas import lapack, solve_triangular_in_place
 from ..._runtime.blocks import squared_norms
-from ..._runtime.powers import rescale, unit_exponent
+from ..._runtime.powers import near_one, rescale
 from ...core._internal import Outcome, Request, choose, pivots_first, solve_by_qr, spanning_pivots
 from ._blocked import eliminate_in_two, reorder_rows, row_shares
 
@@ -136,8 +136,8 @@ def _factor_block(block: Array, request: Request, rng: np.random.Generator) -> I
     Where it does, the block is halved.
     """
     width = len(block)
-    exponent = unit_exponent(np.abs(block).max())
-    packed, order = partial_pivoting(rescale(block, exponent))
+    scaled, exponent = near_one(block)
+    packed, order = partial_pivoting(scaled)
     inverse, is_below = lapack("trtri", packed.dtype)(packed, 1, 1)[0], _below_diagonal(width)
     usual = max(_USUAL_INVERSE, math.sqrt(width) / 2)  # in a large one they grow like the root
     if width > 2 and not np.abs(inverse[is_below]).max() <= usual:

@@ -9,6 +9,7 @@ from ..._inputs.sources import ColumnSource
 from ..._runtime import Array, Indices
 from ..._runtime.noise import noise_floor
 from ...core._internal import (
+    RANKING_DIGITS,
     Basis,
     Certificate,
     LeastError,
@@ -18,7 +19,6 @@ from ...core._internal import (
     row_factor,
     singular_pairs,
 )
-from .._accuracy.leading import RANKING_DIGITS
 
 _NOISE_MARGIN = 4  # a residual above this many noise floors is a missing direction
 

@@ -25,11 +25,10 @@ from ...core._internal import (
     survey,
 )
 from .._accuracy.leading import energy_outside_corners, nested_order
+from .._accuracy.objective import MAXVOL_F
 from .._accuracy.tolerance import Ranks
 from ._modes import Subspace, fibre_subspace, singular_subspace
 from ._tucker import mode_product
-
-_MAXVOL_F = 1.05  # interpolation magnifies the error least from rows of nearly maximal volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,4 +197,4 @@ class TensorProblem:
 
 def pivot_rows(Q: Array, rng: np.random.Generator) -> Indices:
     """Return rows of nearly maximal volume of an orthonormal basis."""
-    return choose(DenseSource(Q.T), Request(Volume(_MAXVOL_F), Q.shape[1]), rng).indices
+    return choose(DenseSource(Q.T), Request(Volume(MAXVOL_F), Q.shape[1]), rng).indices

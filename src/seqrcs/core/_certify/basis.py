@@ -63,11 +63,6 @@ class Basis:
         """The squared row norms of R^-1; ``1 / omega[i]`` is column i's distance from the rest."""
         return self.factors.omega2
 
-    @property
-    def is_large(self) -> bool:
-        """Whether the rest of the space is the smaller part."""
-        return 2 * self.rank >= self.height > 0
-
     def part(self, positions: Indices | slice) -> "Basis":
         """Factor some of the columns afresh."""
         return Basis.of(self.indices[positions], self.columns[:, positions])

@@ -21,6 +21,11 @@ class Factors(ABC):
     def __init__(self, height: int, rank: int, dtype: np.dtype[Any]) -> None:
         self.height, self.rank, self.dtype = height, rank, dtype
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the rest of the space is the smaller part."""
+        return 2 * self.rank >= self.height > 0
+
     @abstractmethod
     def columns(self) -> Array:
         """Return C."""
@@ -35,7 +40,7 @@ class Factors(ABC):
 
     @abstractmethod
     def complement(self) -> Array:
-        """Return an orthonormal basis of the rest of the space, if that is the smaller part."""
+        """Return an orthonormal basis of the rest of the space, for factors that are large."""
 
     @abstractmethod
     def leading(self, count: int) -> "Factors":
@@ -65,8 +70,7 @@ class OfColumns(Factors):
 
     @lazy
     def _householder(self) -> tuple[Array, Array]:
-        is_large = 2 * self.rank >= self.height
-        return householder_qr(self._columns, self.height if is_large else self.rank)
+        return householder_qr(self._columns, self.height if self.is_large else self.rank)
 
     def columns(self) -> Array:
         return self._columns

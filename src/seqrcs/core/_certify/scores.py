@@ -75,11 +75,8 @@ def rescore_leading(
     near = 1 - 4 * math.sqrt(eps(free.dtype))
     leading = (free > near * free.max(initial=0)).nonzero()[0]
     most = min(max(len(free) // 16, 64), chunk_width(basis.height))  # more can only be ties
-    leading = (
-        leading[np.argsort(-free[leading], kind="stable")[:most]]
-        if len(leading) > most
-        else leading
-    )
+    if len(leading) > most:
+        leading = leading[np.argsort(-free[leading], kind="stable")[:most]]
     columns = take(leading)
     coordinates = multiply(adjoint(basis.Q), columns)
     gamma2 = residual_norms(basis.Q, columns, np.arange(len(leading)), coordinates)
@@ -117,8 +114,8 @@ def recompute_where_lost(
 
 def _is_fusing_cheaper(basis: Basis) -> bool:
     """Compare 2 d**2 operations a column with 2 d k + k**2, and 2 d k more to measure residuals."""
-    if not basis.is_large or 10 * basis.rank >= 7 * basis.height:
-        return basis.is_large
+    if not basis.factors.is_large or 10 * basis.rank >= 7 * basis.height:
+        return basis.factors.is_large
     pivots = np.abs(basis.R.diagonal())
     return bool(
         (pivots.min() / pivots.max()) ** 2 < 20 * cancellation_limit(basis.dtype, basis.height)

@@ -20,7 +20,7 @@ from .._certify.scores import Scorer
 from .._cost_model import error_sketch_size, reduction_pays_for_error
 from .._pivot.exact import Target
 from .._pivot.growth import exact_pivots, grow, in_pivot_order
-from .._reduce.row_factor import row_factor
+from .._reduce.row_factor import RANKING_DIGITS, row_factor
 from .._request import Outcome, Pool
 from .._sketch.operators import CyclicOperator, draw_seed
 from .._sketch.survey import survey
@@ -51,10 +51,13 @@ class _Problem:
 def least_error(
     by_volume: Outcome, target: Array | None, rng: np.random.Generator
 ) -> tuple[Basis, Pool | None]:
-    """Return the best columns found for the target, by default A, and the pool that held them."""
-    source, rules = by_volume.surveyed.source, by_volume.rules.without_swaps()
+    """Return the best columns found for the target, by default A, and the pool that held them.
+
+    The rules of `by_volume` must ask for no swaps.
+    """
+    source, rules = by_volume.surveyed.source, by_volume.rules
     if _stays_sparse(by_volume):
-        start = by_volume.with_basis(by_volume.basis.part(slice(rules.n_forced)), rules=rules)
+        start = by_volume.with_basis(by_volume.basis.part(slice(rules.n_forced)))
         proposed = greedy_by_error(start, rng).basis.indices
         problem = _pose(by_volume, target, rng, proposed)
         greedy = problem.basis(proposed)
@@ -96,16 +99,18 @@ def _by_usefulness(basis: Basis, target: Block, n_forced: int) -> Indices:
     return in_pivot_order(Basis.of(order, basis.R[:, order]), n_forced, Target(within_span)).indices
 
 
+def _is_reducible(outcome: Outcome) -> bool:
+    source = outcome.surveyed.source
+    return source.has_rows and reduction_pays_for_error(*source.shape, outcome.basis.rank)
+
+
 def _stays_sparse(outcome: Outcome) -> bool:
     """Tell whether A is sparse, and too large for a dense copy, a factor or a sketch."""
-    source, rank = outcome.surveyed.source, outcome.basis.rank
-    (d, n), is_large = source.shape, math.prod(source.shape) > tuning().dense_entries
-    is_reducible = source.has_rows and reduction_pays_for_error(d, n, rank)
-    return (
-        source.is_sparse
-        and is_large
-        and not is_reducible
-        and not error_sketch_size(d, n, rank, True)
+    source = outcome.surveyed.source
+    if not source.is_sparse or math.prod(source.shape) <= tuning().dense_entries:
+        return False
+    return not (
+        _is_reducible(outcome) or error_sketch_size(*source.shape, outcome.basis.rank, True)
     )
 
 
@@ -120,11 +125,7 @@ def _pose(
     count = min(tuning().candidates_per_pivot * basis.rank, n)
     typical = np.union1d(np.append(basis.indices, wanted), rng.choice(n, count, replace=False))
     matrix: Block
-    if (
-        is_reduced := target is None
-        and source.has_rows
-        and reduction_pays_for_error(d, n, basis.rank)
-    ):
+    if is_reduced := target is None and _is_reducible(by_volume):
         found = row_factor(source.transposed(), digits=1 / 3, needed=basis.indices)
         matrix = rescale(found.rounded(), -found.exponent)
     elif size is not None:
@@ -145,7 +146,7 @@ def _pose(
         matrix = source.take(indices)
     goal: Block = matrix if target is None else target
     if is_dense(goal) and goal.shape[1] > 2 * d:
-        goal = row_factor(DenseSource(goal), digits=0.25).root
+        goal = row_factor(DenseSource(goal), digits=RANKING_DIGITS).root
     if pool:
         return _Problem(pool.indices, pool.columns, goal, pool)
     indices = np.setdiff1d(indices, excluded)

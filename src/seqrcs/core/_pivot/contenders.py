@@ -53,9 +53,7 @@ class Guide:
             return first + free
         sketch, norms = self.sketch[:, first:], self.norms[first:][free]
         lost = norms < _LOST * eps(sketch.dtype) * self.measured[first:][free]
-        if (
-            lost.any()
-        ):  # the sketch is downdated entry by entry, so it cancels far less than they do
+        if lost.any():  # the sketch is downdated entry by entry, so it cancels far less
             norms[lost] = squared_norms(sketch)[free[lost]] / len(sketch)
         longest = free[largest_few(norms, count, norms.dtype)]
         # Among much shorter residuals than a block can take, rounding would choose.

@@ -64,6 +64,7 @@ def pivot_exactly(
     if earlier is not None:
         Qt[:first], rows[:first], floors = earlier, 0, np.append(np.zeros(first), floors)
     state, share = Progress(Qt, rows, picks, is_free), cancellation_limit(A.dtype, d)
+    ties = SUM_ERROR / 2 * eps(A.dtype) / share, math.sqrt(eps(A.dtype))
     original, rank, n_given = norms, first, first + len(given)
     left = None if target is None else np.array(target.matrix, A.dtype, order="C")
     if left is not None:
@@ -75,7 +76,6 @@ def pivot_exactly(
         goal = None
         if target and left is not None:
             goal = _goal(left, Z, target.reach, noise_floor(rank, A.dtype))
-        ties = SUM_ERROR / 2 * eps(A.dtype) / share, math.sqrt(eps(A.dtype))
         rank = pivot(frozen, by_row, state, gamma2, bars, floors, since, n_given, ties, goal)
         gamma2[slice(None) if rank == d else picks[first:rank]] = 0
         if rank in (since, d) or (rank == limit and not (gamma2 < bars).any()):

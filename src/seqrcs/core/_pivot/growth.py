@@ -29,22 +29,19 @@ Pivoting: TypeAlias = Callable[[ColumnSource, Basis, Rules, Indices], Pivoted]
 def exact_pivots(
     source: ColumnSource, start: Basis, rules: Rules, barred: Indices, target: Target | None = None
 ) -> Pivoted:
-    """Extend a basis by the pivots of column-pivoted QR, or by the best for a `target`."""
+    """Extend a basis by the pivots of column-pivoted QR, or by the best for a `target`.
+
+    A target needs the source in memory.
+    """
     is_streamed = source.out_of_core or not is_small(*source.shape, rules.limit)
     if is_streamed and target is None:
         chosen = streamed_pivots(source, start, rules, barred)
         return Pivoted(basis_of(source, chosen) if len(chosen) > start.rank else start)
     floors = rules.threshold(np.arange(min(rules.limit, source.shape[1])), source.dtype) ** 2
-    if not source.out_of_core:
-        source.ledger.begin_pass("pivots")
+    source.ledger.begin_pass("pivots")
     A = source.whole()
     chosen, Qt, rows, gamma2 = pivot_exactly(
-        A,
-        floors,
-        column_norms(A),
-        given=start.indices,
-        barred=barred,
-        target=target,
+        A, floors, column_norms(A), given=start.indices, barred=barred, target=target
     )
     basis = Basis(chosen, Explicit(gather(A, chosen), Qt.T, np.triu(rows[:, chosen])))
     return Pivoted(basis, Known.in_place(chosen, rows, gamma2))

@@ -29,6 +29,9 @@ from .scaling import normalised
 
 V = TypeVar("V")
 
+RANKING_DIGITS = 0.25
+"""The share of the digits that a row factor needs if it only steers a choice."""
+
 _GRAM_ERROR = SUM_ERROR * eps(np.float64)  # of an entry, at most, over the two columns' norms
 
 

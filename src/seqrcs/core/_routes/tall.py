@@ -33,8 +33,7 @@ def on_row_factor(
 ) -> Outcome:
     """Let `decide` work on the row factor, as accurate as its outcome needs."""
     first, exponent, damping = gram_factor(source.transposed()), 0, 0
-    allowed = np.delete(squared_norms(first.factor), excluded)
-    if len(excluded) and not is_safe_scale(allowed.max(initial=0), source.dtype):
+    if len(excluded) and not _is_safe_without(excluded, first):
         source, exponent, damping = normalised(source, excluded)
         first = gram_factor(source.transposed())
     scaled = AffineSource(source, exponent=first.exponent) if first.exponent else source
@@ -50,6 +49,11 @@ def on_row_factor(
         return replace(outcome, surveyed=surveyed, scanned=found, tall=tall)
 
     return until_accepted(first, judge)
+
+
+def _is_safe_without(excluded: Indices, reduced: RowFactor) -> bool:
+    allowed = np.delete(squared_norms(reduced.factor), excluded)
+    return is_safe_scale(allowed.max(initial=0), reduced.rows.dtype)
 
 
 def _confirmed(reduced: RowFactor, outcome: Outcome) -> Scan | None:
