@@ -14,7 +14,7 @@ import scipy.io
 import scipy.sparse
 from tensorly.datasets import load_indian_pines
 
-DATA_OPTION = {"--data": "a folder with the TCGA, OSTIA, Burgers and Matrix Market files"}
+DATA_OPTION = {"--data": "a folder with the TCGA, TOX-171, OSTIA, Burgers and Matrix Market files"}
 
 _TOTAL = r"(grand |sub-?)?totals?|sum"
 _SUMMARY = rf"\W*({_TOTAL}|mean|average|median)\W*"
@@ -33,6 +33,11 @@ def pixels() -> np.ndarray:
 def genes(folder: Path) -> np.ndarray:
     """Return log(1 + counts) of TCGA as tumours x genes."""
     return np.log1p(read_matrix(folder / "tcga_brca.tsv").T)
+
+
+def expressions(folder: Path) -> np.ndarray:
+    """Return TOX-171 as samples x genes."""
+    return scipy.io.loadmat(existing(folder / "tox171.mat"))["X"].astype(float)
 
 
 def sea_temperatures(folder: Path) -> np.ndarray:

@@ -41,13 +41,17 @@ def main(
 
 
 def timed(
-    function: Callable[..., Any], setup: Callable[[], Any] | None = None, budget: float = 2.0
+    function: Callable[..., Any],
+    setup: Callable[[], Any] | None = None,
+    budget: float = 2.0,
+    pause: float = 0.0,
 ) -> tuple[float, Any]:
     """Return the least time of repeated calls, and the last result. `setup` is not timed.
 
     Calls repeat for `budget` seconds, and at least twice, as the first may compile.
     """
-    time.sleep(min(budget / 10, 0.2))  # lets the last contestant's BLAS threads stop spinning
+    # The pause lets the last contestant's BLAS threads stop spinning.
+    time.sleep(pause or min(budget / 10, 0.2))
     times: list[float] = []
     while len(times) < 2 or (sum(times[1:]) < budget and len(times) < 200):
         arguments = () if setup is None else (setup(),)
@@ -66,6 +70,14 @@ def timed_peer(
         serial = timed(function, setup, budget)[0]
     seconds, result = timed(function, setup, budget)
     return min(serial, seconds), result
+
+
+def in_turns(*timers: Callable[[], float], rounds: int = 3) -> list[float]:
+    """Return each timer's least result. Taking turns exposes all to the same drift in speed."""
+    return [
+        min(times)
+        for times in zip(*([timer() for timer in timers] for _ in range(rounds)), strict=True)
+    ]
 
 
 def peak_bytes(function: Callable[[], Any]) -> int:

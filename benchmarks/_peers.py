@@ -93,6 +93,23 @@ def row_factor(A: np.ndarray) -> np.ndarray:
     return R.T
 
 
+def forward_error(A: np.ndarray, k: int) -> float:
+    """Return the relative error of forward selection among all columns."""
+    left = np.linalg.qr(A, mode="r") if len(A) > A.shape[1] else A.copy()
+    target = np.linalg.qr(left.T, mode="r").T
+    products = target.T @ left
+    for _ in range(k):
+        squares = np.einsum("ij,ij->j", left, left)
+        gains = np.einsum("ij,ij->j", products, products)
+        best = (gains / np.maximum(squares, 1e-12 * squares.max())).argmax()
+        q = left[:, best] / np.sqrt(squares[best])
+        row, weights = q @ left, q @ target
+        left -= np.outer(q, row)
+        target -= np.outer(q, weights)
+        products -= np.outer(weights, row)
+    return float(np.linalg.norm(left) / np.linalg.norm(A))
+
+
 def projection_error(factor: np.ndarray, columns: np.ndarray, norm: Any = "fro") -> float:
     """Return the relative error of projecting A, or its `row_factor`, onto some columns."""
     Q = np.linalg.qr(columns.astype(factor.dtype))[0]

@@ -1,4 +1,4 @@
-"""Measure the sketch's two figures in seqrcs/_runtime/tuning.py."""
+"""Measure the figure that sizes the sketch in seqrcs/_runtime/tuning.py."""
 
 from argparse import Namespace
 from functools import partial
@@ -11,11 +11,11 @@ from seqrcs import gallery, select_columns
 from seqrcs._runtime.tuning import Tuning, tuned
 
 
-def seconds_with(constant: str, value: float, d: int, n: int, k: int) -> float:
+def seconds_with(value: float, d: int, n: int, k: int) -> float:
     """Average over both memory orders, a flat and a falling spectrum, and several sketches."""
     flat = gallery.gaussian(d, n, rng=0)
     falling = np.asfortranarray(flat * np.geomspace(1, 1e-4, d)[:, None])
-    with tuned(Tuning(uncached_entries=np.inf, **{constant: value})):
+    with tuned(Tuning(uncached_entries=0, small_work=0, candidate_cost=value)):
         return geometric_mean(
             timed(partial(select_columns, A, k, rng=seed), budget=0.05)[0]
             for A in (flat, falling)
@@ -30,24 +30,11 @@ def candidate_cost(options: Namespace) -> None:
     shapes += [(20, 1_000_000, 20), (100, 400_000, 10), (100, 400_000, 100)]
     table, rows = Table("d, n, k", *map(str, values)), []
     for shape in shapes[:1] if options.quick else shapes:
-        times = np.array([seconds_with("candidate_cost", value, *shape) for value in values])
+        times = np.array([seconds_with(value, *shape) for value in values])
         rows.append((times / times.min()).tolist())
         table.row(shape, *rows[-1])
     table.row("geometric mean", *map(geometric_mean, zip(*rows, strict=True)))
 
 
-def break_even(options: Namespace) -> None:
-    """Time with a sketch over time without, against n k; sketch_work is where it is 1"""
-    powers = range(16, 18 if options.quick else 21)
-    table = Table("d, k", *(f"2^{power}" for power in powers))
-    for d, k in [(8, 8), (16, 16), (32, 32), (50, 25), (40, 10), (64, 64)]:
-        ratios = []
-        for power in powers:
-            shape = (d, 2**power // k, k)
-            always, never = (seconds_with("sketch_work", work, *shape) for work in (0, np.inf))
-            ratios.append(always / never)
-        table.row((d, k), *ratios)
-
-
 if __name__ == "__main__":
-    main(__doc__, [candidate_cost, break_even])
+    main(__doc__, [candidate_cost])

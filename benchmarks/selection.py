@@ -10,16 +10,21 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import scipy.linalg
+import scipy.stats
+from scipy.spatial.distance import cdist
+from sklearn import datasets
 
 import _data
-from _harness import Table, main, peak_bytes, save, timed, timed_peer
-from _peers import projection_error, row_factor, timed_lapack, timed_scipy
+from _harness import Table, in_turns, main, peak_bytes, save, timed, timed_peer
+from _peers import forward_error, projection_error, row_factor, timed_lapack, timed_scipy
 from seqrcs import gallery, select_columns
 from seqrcs.applications import lowrank
-from seqrcs.core import CountSketch, certify, se_qrcs
+from seqrcs.core import CountSketch, certify, qrcp, se_qrcs
 
 select = partial(select_columns, rng=0)
 
@@ -69,7 +74,7 @@ def speed_map(options: Namespace) -> None:
         factor = row_factor(A) if A.shape[1] > 2 * len(A) else A
         for k in ranks:
             peer, pivots = timed_lapack(A, k)
-            (in_c, chosen), (in_f, _) = (timed(partial(select, M, k), budget=1) for M in layouts)
+            (in_c, chosen), (in_f, _) = (timed(partial(select, M, k)) for M in layouts)
             errors = [
                 projection_error(factor, A[:, indices]) if k < min(A.shape) else None
                 for indices in (chosen.indices, pivots[:k])
@@ -101,21 +106,15 @@ def draw_speed_map(bars: dict[str, dict[str, float]], path: Path) -> None:
 def around(options: Namespace) -> None:
     """Speed-ups over LAPACK between those shapes, by k / min(d, n): 4 digits, the worse order"""
     shapes = [
-        (50, 10_000), (100, 10_000), (100, 100_000), (300, 3000), (500, 30_000), (600, 1900),
-        (100, 100), (300, 300), (1000, 1000), (2000, 2000), (5900, 1000), (6100, 1000),
-        (5000, 100), (20_000, 500), (100_000, 100), (1_000_000, 10),
+        (100, 100), (300, 300), (1000, 1000), (2000, 2000), (50, 10_000), (100, 10_000),
+        (300, 3000), (100, 100_000), (500, 30_000), (5000, 100), (100_000, 100), (20_000, 500),
+        (10_000, 10), (1_000_000, 10),
     ]  # fmt: skip
-    shares = [0.02, 0.1, 0.3, 0.35, 0.7, 1]
-    table = Table("Shape", "LAPACK's seconds at 0.1", *map(str, shares))
+    shares = [0.02, 0.1, 0.3, 0.7, 1]
+    table = Table("Shape", *map(str, shares))
     for d, n in shapes[:2] if options.quick else shapes:
-        A = falling(d, n, 4)
-        layouts, peers, gains = (A, np.asfortranarray(A)), [], []
-        for k in (max(round(share * min(d, n)), 1) for share in shares):
-            peers.append(timed_lapack(A, k, budget=0.2)[0])
-            gains.append(
-                peers[-1] / max(timed(partial(select, M, k), budget=0.3)[0] for M in layouts)
-            )
-        table.row(f"{d:,} x {n:,}", peers[1], *gains)
+        A, ranks = falling(d, n, 4), [max(round(share * min(d, n)), 1) for share in shares]
+        table.row(f"{d:,} x {n:,}", *(speed_up(A, k)[1] for k in ranks))
 
 
 def relatives(options: Namespace) -> None:
@@ -195,22 +194,84 @@ def matrices(options: Namespace) -> None:
         table.row(name, shape, k, seconds, peer / seconds, chosen.passes, *errors)
 
 
-def small(_: Namespace) -> None:
-    """Small input, certified, against LAPACK's first k pivots"""
-    table = Table("Matrix", "Shape", "k", "Milliseconds", "Speed-up")
-    cases = [("gaussian", 5, 20, 3), ("gaussian", 10, 100, 10), ("gaussian", 50, 1000, 50)]
-    cases += [("gaussian", 50, 10_000, k) for k in (10, 50)]
-    cases += [("exponential", 50, 10_000, k) for k in (25, 49)]
-    cases += [("fiedler", 50, 10_000, 41)]
-    cases += [("prolate", 50, 10_000, 35), ("chebvand", 50, 10_000, 25)]
-    cases += [("gaussian", 50, 30_000, 50), ("gaussian", 200, 10_000, 200)]
-    for name, d, n, k in cases:
-        A = getattr(gallery, name)(
-            d, n, **{"rng": 0} if name in ("gaussian", "exponential") else {}
+def everyday(options: Namespace) -> Iterator[tuple[str, np.ndarray, int]]:
+    yield "digits", datasets.load_digits().data, 15
+    yield "digits, transposed", datasets.load_digits().data.T, 30
+    yield "a photograph", datasets.load_sample_image("china.jpg").mean(axis=2), 40
+    if options.data:
+        yield "Burgers' snapshots", _data.burgers(options.data), 20
+        yield "TOX-171", _data.expressions(options.data), 30
+    for d, n, k in [
+        (30, 200, 10), (100, 100, 30), (64, 1000, 64), (300, 300, 100), (50, 10_000, 10),
+        (5000, 100, 10), (300, 3000, 100), (1000, 1000, 20), (1000, 1000, 300),
+    ]:  # fmt: skip
+        yield "4 digits", falling(d, n, 4), k
+
+
+def speed_up(A: np.ndarray, k: int, **options: Any) -> tuple[float, float]:
+    """Return LAPACK's seconds, and the speed-up in the slower memory order."""
+    calls = [
+        partial(select, M, k, **options) for M in (np.ascontiguousarray(A), np.asfortranarray(A))
+    ]
+    peer, *ours = in_turns(
+        lambda: timed_lapack(A, k, budget=0.05)[0],
+        *(lambda call=call: timed(call, budget=0.1, pause=0.15)[0] for call in calls),
+        rounds=3 if A.size * k < 1e9 else 1,
+    )
+    return peer, peer / max(ours)
+
+
+def small(options: Namespace) -> None:
+    """Everyday sizes, certified, against LAPACK's first k pivots, in the slower order"""
+    table, gains = Table("Matrix", "Shape", "k", "LAPACK's milliseconds", "Speed-up"), []
+    for name, A, k in everyday(options):
+        peer, gain = speed_up(A, k)
+        table.row(name, "{:,} x {:,}".format(*A.shape), k, 1e3 * peer, gain)
+        gains.append(gain)
+    print(f"\nGeometric mean: {geometric_mean(gains):.3g}")
+
+
+def factorisations(_: Namespace) -> None:
+    """Time over that of scipy.linalg.qr with pivoting, which always takes all pivots"""
+    functions = select, qrcp, partial(se_qrcs, rng=0), partial(lowrank, rng=0)
+    table = Table(
+        "Shape", "k", "SciPy's milliseconds", "`select_columns`", "`qrcp`", "`se_qrcs`", "`lowrank`"
+    )
+    for n, k in (12, 12), (200, 20), (200, 100), (200, 200):
+        A = falling(n, n, 4)
+        theirs = partial(scipy.linalg.qr, A, mode="economic", pivoting=True)
+        peer, *ours = in_turns(
+            lambda theirs=theirs: timed_peer(theirs, budget=0.1)[0],
+            *(
+                partial(lambda call: timed(call, budget=0.1, pause=0.15)[0], partial(f, A, k))
+                for f in functions
+            ),
+            rounds=5,
         )
-        seconds = timed(partial(select, A, k), budget=0.5)[0]
-        gain = timed_lapack(A, k, budget=0.5)[0] / seconds
-        table.row(name, f"{d} x {n:,}", k, 1e3 * seconds, gain)
+        table.row(f"{n} x {n}", k, 1e3 * peer, *(seconds / peer for seconds in ours))
+
+
+def error_cases(options: Namespace) -> Iterator[tuple[str, np.ndarray, tuple[int, ...]]]:
+    yield "a photograph", datasets.load_sample_image("china.jpg").mean(axis=2), (5, 40)
+    if options.data:
+        yield "TOX-171, standardised", scipy.stats.zscore(_data.expressions(options.data)), (30,)
+        yield "OSTIA sea points", _data.sea_temperatures(options.data), (15,)
+    yield "Indian Pines' pixels", _data.pixels(), (20,)
+    if not options.quick:
+        for d, n, k in (1000, 1000, 20), (1400, 1400, 140), (100, 100_000, 30), (100_000, 100, 30):
+            yield "4 digits", falling(d, n, 4), (k,)
+        points = np.random.default_rng(0).random((3000, 3))
+        yield "Gaussian kernel", np.exp(-20 * cdist(points, points, "sqeuclidean")), (200,)
+
+
+def least_error(options: Namespace) -> None:
+    """objective="error", against forward selection among all columns and LAPACK's time"""
+    table = Table("Matrix", "Shape", "k", "Error", "Forward selection's", "Time over LAPACK's")
+    for name, A, ranks in error_cases(options):
+        for k in ranks:
+            error = select(A, k, objective="error").certificate.residual
+            cost = 1 / speed_up(A, k, objective="error")[1]
+            table.row(name, "{:,} x {:,}".format(*A.shape), k, error, forward_error(A, k), cost)
 
 
 def scaling(options: Namespace) -> None:
@@ -223,22 +284,24 @@ def scaling(options: Namespace) -> None:
 
 
 def startup(_: Namespace) -> None:
-    """A new process: import, and a first call that sketches"""
-    program = (
-        "import numpy, seqrcs;"
-        "seqrcs.select_columns(numpy.random.default_rng(0).random((50, 20_000)), 50)"
-    )
-    table = Table("Kernels", "Seconds")
-    with tempfile.TemporaryDirectory() as cache:
-        for name in ("compiled", "loaded from the cache"):
-            start = time.perf_counter()
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            subprocess.run([sys.executable, "-c", program], env=environment, check=True)
-            seconds = time.perf_counter() - start
-            table.row(name, seconds)
+    """Seconds for a new process to import the library and finish its first call"""
+    table = Table("Shape", "k", "Compiling", "From the cache")
+    for shape, k in ((30, 200), 10), ((100, 100), 70), ((50, 100_000), 50):
+        program = (
+            "import numpy, seqrcs;"
+            f"seqrcs.select_columns(numpy.random.default_rng(0).random({shape}), {k})"
+        )
+        with tempfile.TemporaryDirectory() as cache:
+            environment, seconds = os.environ | {"NUMBA_CACHE_DIR": cache}, []
+            for _attempt in range(4):
+                start = time.perf_counter()
+                subprocess.run([sys.executable, "-c", program], env=environment, check=True)
+                seconds.append(time.perf_counter() - start)
+        table.row("{:,} x {:,}".format(*shape), k, seconds[0], min(seconds[1:]))
 
 
 if __name__ == "__main__":
-    sections = [speed_map, around, relatives, gaussian, matrices, small, scaling, startup]
+    sections = [speed_map, small, around, factorisations, least_error]
+    sections += [relatives, gaussian, matrices, scaling, startup]
     figure = {"--figure": "where to draw the speed map (default: figures/speed.png)"}
     main(__doc__, sections, _data.DATA_OPTION | figure)

@@ -32,6 +32,12 @@ def tune():
         yield lambda **changes: stack.enter_context(tuned(replace(tuning(), **changes)))
 
 
+@pytest.fixture
+def small_cache(tune):
+    """Let matrices of a moderate size take the routes of those that outgrow the cache."""
+    tune(small_entries=2**16, small_work=2**22, uncached_entries=2**17)
+
+
 @pytest.fixture(scope="session")
 def indian_pines():
     from tensorly.datasets import load_indian_pines

@@ -44,6 +44,7 @@ def test_a_solve_says_when_large_coefficients_hide_a_column():
     ("shape", "k"), [((6000, 800), 300), ((1200, 1000), 40)], ids=["tall", "blocked"]
 )
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("small_cache")
 def test_one_seed_gives_one_selection_on_any_threads_order_or_chunks(shape, k, seed, monkeypatch):
     A = gallery.with_spectrum(*shape, np.logspace(0, -3, shape[1]), rng=seed)
     expected = select_columns(A, k, rng=0).indices

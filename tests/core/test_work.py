@@ -86,12 +86,12 @@ def test_a_repair_that_never_gains_is_cut_off(tune, monkeypatch):
     assert counted["_improve"] == 3
 
 
-@pytest.mark.parametrize("rounds", [1, 3])
-def test_exchanges_stop_after_their_rounds(tune, rounds):
-    tune(most_error_rounds=rounds, worthwhile_round=-1.0)  # so that no round is the last
+@pytest.mark.parametrize("most", [1, 3])
+def test_exchanges_stop_after_their_number(tune, most):
+    tune(most_exchanges=most, worthwhile_gain=-1.0)  # so that any exchange is worthwhile
     counted = steps(lambda: select_columns(graded(40, 90, 1e-6), 12, objective="error"))[1]
-    assert counted["exchange"] == 12 * rounds
-    assert counted["_measure"] <= 20 * counted["exchange"]
+    assert counted["exchange_best"] == 12 * most
+    assert counted["_product"] <= 20 * counted["_make_best"]
 
 
 def test_a_design_stops_after_its_passes_and_runs(tune):
@@ -102,6 +102,7 @@ def test_a_design_stops_after_its_passes_and_runs(tune):
 
 
 @pytest.mark.parametrize("refinements", [0, 1])
+@pytest.mark.usefixtures("small_cache")
 def test_a_row_factor_ends_with_householders_method(tune, refinements, monkeypatch):
     monkeypatch.setattr(tall, "_are_residuals_sure", lambda *_: False)
     tune(most_refinements=refinements)
@@ -109,12 +110,14 @@ def test_a_row_factor_ends_with_householders_method(tune, refinements, monkeypat
     assert (counted["refined"], counted["reflected"]) == (refinements, 1)
 
 
-def test_the_generator_only_runs_forwards():
+@pytest.mark.usefixtures("small_cache")
+def test_the_generator_only_runs_forwards(tune):
     class Watched(np.random.PCG64):
         @property
         def state(self):
             raise AssertionError("the state was saved or restored")
 
+    tune(dense_entries=0)
     for options in ({"scale": True}, {"objective": "error"}, {"center": True}):
         rng = np.random.Generator(Watched(0))
         select_columns(np.sign(random((40, 30_000))), 10, rng=rng, **options)

@@ -1,6 +1,9 @@
 """A cache that cannot be read or written only costs a compilation."""
 
 import errno
+import os
+import subprocess
+import sys
 
 import numba
 import pytest
@@ -34,3 +37,14 @@ def test_a_full_disk_does_not_stop_a_call(monkeypatch):
 
     monkeypatch.setattr(caching.IndexDataCacheFile, "_open_for_write", refuse)
     assert kernel(twice)(2) == 4
+
+
+def test_kernels_call_blas_also_with_compiling_switched_off():
+    program = (
+        "import numpy as np, scipy.linalg, seqrcs;"
+        "A = np.random.default_rng(0).standard_normal((42, 44));"
+        "pivots = scipy.linalg.qr(A, pivoting=True)[2];"
+        "assert all((seqrcs.core.qrcp(A, k).perm[:k] == pivots[:k]).all() for k in (5, 41))"
+    )
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True)

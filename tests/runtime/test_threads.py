@@ -19,7 +19,7 @@ from seqrcs import select_columns
 from seqrcs._runtime import blas_limits, threads
 from seqrcs._runtime.threads import one_threaded_level, parallel_map, worker_count
 
-A = random((40, 40_000))
+A = random((40, 60_000))
 
 
 def pick(seed):

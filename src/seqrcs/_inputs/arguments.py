@@ -10,9 +10,14 @@ import numpy as np
 from .._runtime import Seed
 
 
+def is_integer(value: Any) -> bool:
+    """Tell whether `value` is of an integer type. Testing for the abstract type is slow."""
+    return type(value) is int or isinstance(value, numbers.Integral)
+
+
 def check_count(name: str, value: Any, minimum: int = 0) -> int:
     """Return `value` as an int of at least `minimum`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool) or not is_integer(value):
         remedy = f"pass an int of at least {minimum}{_tolerance_in_place_of(name, value)}"
         raise TypeError(f"{name}={value!r} is not an integer; {remedy}")
     if int(value) < minimum:
@@ -32,7 +37,7 @@ def _tolerance_in_place_of(name: str, value: Any) -> str:
 
 def check_real(name: str, value: Any) -> float:
     """Return `value` as a float that is not NaN."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, float | numbers.Real):
         raise TypeError(f"{name}={value!r} is not a real number; pass a float")
     if math.isnan(value):
         raise ValueError(f"{name}={value} is not a number; pass a float")
@@ -98,6 +103,12 @@ def check_trans(trans: Any) -> str:
             "or 'H', 'C' or 2 for the adjoint"
         )
     return spellings[key]
+
+
+def check_seed(rng: Seed) -> None:
+    """Raise as `check_rng` does, without the time that seeding a generator takes."""
+    if not (rng is None or (type(rng) is int and rng >= 0)):
+        check_rng(rng)
 
 
 def check_rng(rng: Seed) -> np.random.Generator:

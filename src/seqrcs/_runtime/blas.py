@@ -5,11 +5,11 @@ so these call the routines that `scipy.linalg.cython_blas` exports.
 """
 
 import ctypes
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_blas, get_lapack_funcs
+from scipy.linalg import cython_blas, cython_lapack, get_lapack_funcs
 
 from .blocks import unit_stride_axis
 from .types import Array
@@ -23,13 +23,23 @@ _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 )
 
 
+def _capsule(name: str, type_char: str) -> Any:
+    name = _PREFIXES[type_char] + name
+    return cython_blas.__pyx_capi__.get(name) or cython_lapack.__pyx_capi__[name]
+
+
+def address(name: str, type_char: str) -> int:
+    """Return where a routine of BLAS or LAPACK is in memory."""
+    capsule = _capsule(name, type_char)
+    return int(_capsule_pointer(capsule, _capsule_name(capsule)))
+
+
 @cache
 def _routine(name: str, type_char: str) -> Any:
-    capsule = cython_blas.__pyx_capi__[_PREFIXES[type_char] + name]
-    signature = _capsule_name(capsule)
+    signature = _capsule_name(_capsule(name, type_char))
     prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * signature.count(b"*"))
     integer = ctypes.c_int if b" int *" in signature else ctypes.c_int64
-    return prototype(_capsule_pointer(capsule, signature)), integer
+    return prototype(address(name, type_char)), integer
 
 
 @cache
@@ -43,14 +53,19 @@ def _constant(value: int, type_char: str) -> bytes:
     return np.array(value, dtype=type_char).tobytes()
 
 
+@lru_cache(4096)
+def _by_reference(value: int, integer: Any) -> bytes:
+    if integer(value).value != value:
+        raise ValueError(f"a dimension of {value} exceeds the integers of SciPy's BLAS")
+    return bytes(integer(value))
+
+
 def _call(name: str, type_char: str, *arguments: bytes | int | Array) -> None:
     routine, integer = _routine(name, type_char)
     pointers: list[Any] = []
     for argument in arguments:
         if isinstance(argument, int):
-            if integer(argument).value != argument:
-                raise ValueError(f"a dimension of {argument} exceeds the integers of SciPy's BLAS")
-            pointers.append(ctypes.byref(integer(argument)))
+            pointers.append(_by_reference(argument, integer))
         elif isinstance(argument, bytes):
             pointers.append(argument)
         elif argument.dtype.char == type_char:
@@ -65,8 +80,17 @@ def _layout(matrix: Array) -> tuple[bool, int]:
     axis = unit_stride_axis(matrix)
     if axis is None:
         raise ValueError("a BLAS operand needs unit stride along one axis")
-    leap = matrix.strides[1 - axis] // matrix.itemsize
-    return axis == 1, max(leap if matrix.shape[1 - axis] > 1 else 0, matrix.shape[axis], 1)
+    shape, leap = matrix.shape, matrix.strides[1 - axis] // matrix.itemsize
+    return axis == 1, max(leap if shape[1 - axis] > 1 else 0, shape[axis], 1)
+
+
+def upper_part(matrix: Array) -> Array:
+    """Zero the entries below the diagonal in place, in a fraction of `numpy.triu`'s time."""
+    if (below := matrix[1:]).size:
+        (flipped, ld), zero = _layout(below), _constant(0, matrix.dtype.char)
+        shape = (below.T if flipped else below).shape
+        _call("laset", matrix.dtype.char, b"U" if flipped else b"L", *shape, zero, zero, below, ld)
+    return matrix
 
 
 def subtract_product(C: Array, A: Array, B: Array) -> None:

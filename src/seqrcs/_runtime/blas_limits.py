@@ -2,8 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -134,16 +133,27 @@ def _environment_limits() -> list[int]:
     return [int(text) for text in outermost if text.isdecimal()]
 
 
-@contextmanager
-def single_threaded_blas() -> Iterator[list[int]]:
-    """Limit BLAS to one thread, and yield the limits that it had. A thread must not nest this."""
-    with ExitStack() as undo:
-        undo.callback(_holders.leave)
-        limits = _holders.join()
-        own = [(library, library.get() or 1) for library in _libraries() if library.per_thread]
-        for library, limit in own:
-            # MKL returns 0 for a thread that follows the global limit, as it must do again.
-            previous = library.set(1)
-            undo.callback(library.set, previous if library.set_returns_previous else limit)
-            limits.append(limit)
-        yield [limit for limit in limits or _environment_limits() if limit > 0]
+class single_threaded_blas:
+    """Limit BLAS to one thread, and give the limits that it had. A thread must not nest this."""
+
+    def __enter__(self) -> list[int]:
+        self._undo: list[tuple[_Library, int]] = []
+        try:
+            limits = _holders.join()
+            own = [(library, library.get() or 1) for library in _libraries() if library.per_thread]
+            for library, limit in own:
+                # MKL returns 0 for a thread that follows the global limit, as it must do again.
+                previous = library.set(1)
+                self._undo.append((library, previous if library.set_returns_previous else limit))
+                limits.append(limit)
+            return [limit for limit in limits or _environment_limits() if limit > 0]
+        except BaseException:
+            self.__exit__()
+            raise
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            for library, limit in reversed(self._undo):
+                library.set(limit)
+        finally:
+            _holders.leave()

@@ -54,10 +54,11 @@ def unit_stride_axis(array: Array) -> int | None:
     """Return the axis along which BLAS can walk `array` in place, if there is one."""
     if not array.flags.aligned:
         return None
-    for axis in (1, 0):
-        step, leap = array.strides[axis], array.strides[1 - axis]
-        if step == array.itemsize and leap % step == 0 and leap >= step * array.shape[axis]:
-            return axis
+    (down, across), step, (rows, columns) = array.strides, array.itemsize, array.shape
+    if across == step and down % step == 0 and down >= step * columns:
+        return 1
+    if down == step and across % step == 0 and across >= step * rows:
+        return 0
     return 1 if array.flags.c_contiguous else 0 if array.flags.f_contiguous else None
 
 
@@ -250,7 +251,11 @@ def whole_pieces(width: int) -> int:
     return max(2**17 // max(width, 1) // PIECE, 1) * PIECE
 
 
+def padded_length(length: int, dtype: np.dtype[Any]) -> int:
+    """Pad a work array's rows, which at a multiple of 1 kB would compete for few cache sets."""
+    return length + (64 // dtype.itemsize if length * dtype.itemsize % 1024 == 0 else 0)
+
+
 def empty_rows(count: int, length: int, dtype: np.dtype[Any]) -> Array:
-    """Return a work array. Rows a multiple of 4 kB apart would compete for a few cache sets."""
-    padding = 64 // dtype.itemsize if length * dtype.itemsize % 4096 == 0 else 0
-    return np.empty((count, length + padding), dtype)[:, :length]
+    """Return a work array whose rows do not compete for the cache."""
+    return np.empty((count, padded_length(length, dtype)), dtype)[:, :length]

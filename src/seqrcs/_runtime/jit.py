@@ -12,6 +12,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # These flags let sums vectorise; plain fastmath=True would also assume that NaN never occurs.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
+    "no_cfunc_wrapper": True,  # nothing uses it, and it would take time to compile
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
 }
@@ -26,6 +27,11 @@ def kernel(function: F) -> F:
     if hasattr(compiled, "_cache"):  # unless compiling is switched off
         compiled._cache = _OptionalCache(compiled._cache)
     return cast(F, compiled)
+
+
+def helper(function: F) -> F:
+    """Like `kernel`, for what only kernels call. It needs no entry from Python, and no cache."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 class _OptionalCache:

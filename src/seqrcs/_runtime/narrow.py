@@ -15,12 +15,14 @@ from .tuning import tuning
 from .types import Array, Block
 
 _TILE = 1024  # columns, enough for the prefetcher and few enough for the sums to stay in cache
+_SHORT = 32  # rows, of which BLAS needs no copy to speak of
 
 
 def product_and_norms(left: Array, block: Block, wants_norms: bool = True) -> tuple[Array, Any]:
     """Return ``left @ block`` in C order, and the block's squared column norms if wanted."""
     (d, width), rows = block.shape, len(left)
-    if not _suits_kernels(block) or (rows > tuning().narrow_rows and not wants_norms):
+    suits_blas = not wants_norms and (rows > tuning().narrow_rows or d <= _SHORT)
+    if suits_blas or not _suits_kernels(block):
         return multiply(left, block), squared_norms(block) if wants_norms else None
     if d > PIECE:
         half = (d // PIECE + 1) // 2 * PIECE if d >= 2 * PIECE else d // 2

@@ -6,6 +6,7 @@ columns: only with how many columns are combined, and with the size of their coe
 """
 
 import math
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,16 @@ SUM_ERROR = 128
 """How many eps such a sum can lose. Constant columns are the worst case, and lose about 30."""
 
 
+@cache
 def eps(dtype: Any) -> float:
     """Return the spacing of numbers near 1."""
     return float(np.finfo(dtype).eps)
+
+
+@cache
+def tiny(dtype: Any) -> float:
+    """Return the least positive number with all its digits."""
+    return float(np.finfo(dtype).tiny)
 
 
 def noise_floor(terms: Any, dtype: Any) -> Any:
@@ -30,6 +38,14 @@ def noise_floor(terms: Any, dtype: Any) -> Any:
     what was done to the data before, such as centring it, which is usually in double precision.
     """
     return eps(dtype) * (4 + 1.5 * terms**0.5) + 32 * eps(np.float64)
+
+
+@lru_cache(64)
+def noise_floors(count: int, terms: float, dtype: Any) -> Any:
+    """Return the `noise_floor` for each rank below `count`, with so many further terms."""
+    floors = noise_floor(np.arange(count) + terms, dtype)
+    floors.flags.writeable = False
+    return floors
 
 
 def magnified_floor(terms: int, length: Any, dtype: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .noise import tiny
 from .types import Array
 
 
@@ -30,5 +31,5 @@ def near_one(matrix: Array) -> tuple[Array, int]:
 
 def is_safe_scale(square: float, dtype: Any) -> bool:
     """Tell whether squares of rounding noise, and their reciprocals, are in range at this scale."""
-    bound = float(np.finfo(dtype).tiny) ** 0.3
+    bound = tiny(dtype) ** 0.3
     return bool(bound < square < bound**-1.5)

@@ -22,20 +22,23 @@ class Tuning:
 
     # Threads and kernels.
     serial_entries: int = 2**19  # below this, waking a thread costs more than it saves
+    serial_work: int = 2**23  # the same, for work on columns that one core has in its cache
+    unlimited_work: int = 2**17  # below this, holding BLAS to one thread costs more than it saves
     narrow_entries: int = 2**15  # a smaller block does not repay loading the kernel for few rows
     narrow_rows: int = 20  # with more rows than this, BLAS beats that kernel
+    narrow_gram: int = 32  # the largest Gram matrix that a general product forms sooner
     threaded_qr_work: int = 2**25  # from here on, panels and threads beat one call of LAPACK
     cholesky_qr_entries: int = 2**14  # from here on a Gram matrix gives a rough R sooner
 
-    # The choice of a route. `benchmarks/fit_cost_model.py` measures the first two.
+    # The choice of a route. `benchmarks/fit_cost_model.py` measures the first.
     candidate_cost: float = 0.5  # the time for a candidate, over that for a column of the sketch
-    sketch_work: float = 2**18  # columns times pivots, from which a sketch repays its fixed cost
-    uncached_entries: float = 2**22  # from here on, the passes that a sketch saves repay it too
+    uncached_entries: float = 2**22  # beyond this a sketch saves enough passes, and a copy is dear
     sparse_sketch_entries: int = 2**23  # the largest dense sketch of a sparse matrix
     columns_per_bucket: int = 12  # with fewer, the sketch and the candidates are much of A
-    small_entries: int = 2**20  # one pivot at a time is quickest while A stays in cache,
-    small_work: int = 2**24  # and up to so many products
-    few_pivots: int = 64  # fewer do not repay a copy of A
+    long_columns: int = 2**13  # so many of the longest may join the candidates of a small sketch
+    small_entries: int = 2**21  # one pivot at a time is quickest while A stays in cache,
+    small_work: int = 10**8  # and up to so many products
+    few_pivots: int = 40  # fewer do not repay a copy of A; half as many do if it is large
     tall_ratio: int = 6  # with fewer rows a column, factoring A costs less than reducing it first
     free_gram_columns: int = 64  # their Gram matrix costs no more than any other route's passes
     columns_per_pivot: int = 6  # from here on, blocks of pivots beat the Gram matrix
@@ -45,7 +48,8 @@ class Tuning:
 
     # Pivots.
     block_pivots: int = 32  # wider blocks suit BLAS, and narrower ones choose better
-    lapack_work: int = 2**26  # below this, the rest of a factorisation is quicker in LAPACK
+    panel_pivots: int = 8  # in the narrowest panel of reflectors
+    pivot_share: float = 0.4  # there a pivot's square is at least this share of the largest
     kept_entries: int = 2**22  # so much of R is kept to spare the scan, or half as much as A
     tightening: float = 0.1  # swaps aim at this share of f - 1, so that one more scan suffices
 
@@ -57,11 +61,11 @@ class Tuning:
     # The error objective, and tied norms.
     candidates_per_pivot: int = 40  # in a random pool, which then holds the typical columns
     pool_entries: int = 2**20  # the columns of a smaller matrix are all candidates
-    dense_entries: int = 2**22  # a larger sparse matrix stays sparse
+    dense_entries: int = 2**22  # up to here all columns compete, in a dense copy
     greedy_pivots: int = 128  # the most that are taken by error where norms tie, one at a time
     target_columns: int = 64  # the most in the sketch that guides that pass
-    worthwhile_round: float = 0.04  # a round that lowers the squared error by less is the last
-    sampled_exchanges: int = 32  # so many show whether the rest of a round is worth making
+    exact_target: int = 12  # columns for each pivot, beyond which a large target is compressed
+    worthwhile_gain: float = 0.01  # of the squared error; an exchange must gain a k-th of it
     largest_svd: int = 2048  # beyond this in both dimensions, an error curve iterates instead
 
     # Designs.
@@ -80,7 +84,7 @@ class Tuning:
     most_swap_rounds: int = 32  # of growth and swaps between two scans
     most_noise_rounds: int = 8  # of pivoting, each without the noise that the last one met
     most_refinements: int = 3  # of a row factor, each of which gains seven digits
-    most_error_rounds: int = 8  # of exchanges
+    most_exchanges: int = 4  # by error, for each column
     most_design_passes: int = 20
     most_design_runs: int = 400  # of exchanges, in one pool
 

@@ -5,11 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from .._inputs.sources import ColumnSource
+from .._inputs.sources import ColumnSource, DenseSource
 from .._runtime import tuning
 from ._error.greedy import greedy_by_error
+from ._objectives import Volume
+from ._quick import quick_pivots
 from ._request import Outcome, Proposal, Request, Route
 from ._routes import is_tall, route_for, trial_proposal
+from ._routes.direct import Direct
+from ._routes.square import with_swaps
 from ._routes.tall import on_row_factor
 
 
@@ -18,6 +22,10 @@ def choose(source: ColumnSource, request: Request, rng: np.random.Generator) -> 
 
     For tall input the outcome refers to A's row factor; `Outcome.on_input` takes A's own columns.
     """
+    if proposal := quick_proposal(source, request):
+        if isinstance(proposal, Outcome) and isinstance(request.objective, Volume):
+            return proposal  # it is settled, so there is nothing to finish
+        return request.objective.finish(proposal, rng)
     if proposal := trial_proposal(source, request, rng):
         return request.objective.finish(proposal, rng)
     if is_tall(source, request):
@@ -26,6 +34,32 @@ def choose(source: ColumnSource, request: Request, rng: np.random.Generator) -> 
     start = request.start(route.read(source, request))
     proposal = _among_ties(start, route, rng) if _has_ties(start) else route.extend(start)
     return request.objective.finish(proposal, rng)
+
+
+def quick_proposal(
+    source: ColumnSource, request: Request, reflects: bool = False
+) -> Proposal | None:
+    """Propose for a small array in compiled code, if the request asks for nothing unusual."""
+    if type(source) is not DenseSource or source.ledger.progress or not request.is_plain:
+        return None
+    if not (source.array.dtype == source.dtype and isinstance(request.route, Direct | None)):
+        return None
+    suits_factor = is_tall(source, request)  # on which any further search is quicker
+    if suits_factor and request.objective.seeks_error:
+        return None
+    found = quick_pivots(
+        np.asarray(source.array),
+        request.k,
+        request.rtol,
+        request.objective.aim,
+        is_exact=request.route is not None,
+        reflects=reflects,
+        error_breaks_ties=request.error_breaks_ties,
+    )
+    if found is None or (suits_factor and not found.is_settled):
+        return None
+    proposal = found.proposal(source, request)
+    return proposal if found.is_settled or request.route else with_swaps(proposal)
 
 
 def _has_ties(start: Proposal) -> bool:

@@ -18,10 +18,10 @@ from .._runtime.powers import rescale
 from ._certify.basis import basis_of
 from ._certify.qr import householder_qr
 from ._certify.rules import Rules
-from ._driver import choose
+from ._driver import choose, quick_proposal
 from ._objectives import GreedyPivots, Volume
 from ._pivoted_qr import PivotedQR
-from ._request import Request
+from ._request import Outcome, Request
 from ._routes.direct import Direct
 from ._sketch.embeddings import Embedding, check_embedding
 from ._sketch.survey import Survey, survey
@@ -91,15 +91,19 @@ def qrcp(A: Matrix, k: int | None = None, *, rtol: float | None = None) -> Pivot
     source = as_source(in_memory(A, "A", "qrcp"))
     d, n = source.shape
     k, rtol = check_target(min(d, n) if k is None and rtol is None else k, rtol, source.shape)
-    if k == min(d, n) > 0 and rtol is None and n < 8 * d:
-        return _factor_with_lapack(A, source)
     request = Request(GreedyPivots(), k, rtol, route=Direct())
+    if not (k == min(d, n) > 0 and rtol is None and n < 8 * d):
+        with one_threaded_level():
+            return _factor(A, source, request, np.random.default_rng(0))
     with one_threaded_level():
-        return _factor(A, source, request, np.random.default_rng(0))
+        found = quick_proposal(source, request, reflects=True)
+        if found and found.basis.rank == k:
+            return _factors_of(A, source, found.settled(found.basis, None))
+    return _factor_with_lapack(A, source)
 
 
 def _factor_with_lapack(A: Matrix, source: ColumnSource) -> PivotedQR:
-    """With nothing to truncate and few columns to pass over, LAPACK is the faster."""
+    """With nothing to truncate, LAPACK is as fast, and it pivots on through the noise."""
     d, n = source.shape
     require_memory("a dense copy of A", (d, n), source.dtype, "pass a smaller k")
     surveyed = survey(source)
@@ -138,16 +142,19 @@ def _factor(
         require_memory("R", (request.k or 0, n), source.dtype, "call select_columns or lower k")
     outcome = choose(source, request, rng)
     outcome.warn_of_shortfall()
-    outcome = outcome.on_input()
-    basis, exponent = outcome.basis, outcome.surveyed.exponent
-    is_basis = np.array_equal(outcome.indices, basis.indices)
+    return _factors_of(A, source, outcome.on_input())
+
+
+def _factors_of(A: Matrix, source: ColumnSource, outcome: Outcome) -> PivotedQR:
+    basis, exponent, n = outcome.basis, outcome.surveyed.exponent, source.shape[1]
+    is_basis = len(outcome.indices) == basis.rank
     Q, R11 = (basis.Q, basis.R) if is_basis else householder_qr(outcome.columns())
-    perm, vacated = pivots_first(outcome.indices, n)
-    if is_basis and (known := outcome.known) and not source.is_lazy:
+    perm, vacated = _pivots_first(outcome.indices, n)
+    if len(R11) == n and not source.is_lazy:
+        R = rescale(R11, -exponent)
+    elif is_basis and (known := outcome.known) and not source.is_lazy:
         R12 = known.coordinates(known.others.searchsorted(perm[basis.rank :]))
         R = rescale(np.hstack([R11, R12]), -exponent)
-    elif len(R11) == n and not source.is_lazy:
-        R = rescale(R11, -exponent)
     else:
         R = _permuted(source.project(adjoint(Q)), rescale(R11, -exponent), perm, vacated)
     return PivotedQR(
@@ -162,14 +169,12 @@ def _factor(
     )
 
 
-def pivots_first(pivots: Indices, n: int) -> tuple[Indices, Indices]:
+def _pivots_first(pivots: Indices, n: int) -> tuple[Indices, Indices]:
     """Move the pivots to the front and the columns that they displace into the vacated places."""
     k = len(pivots)
-    perm, vacated = np.arange(n), np.sort(pivots[pivots >= k])
-    is_displaced = np.ones(k, bool)
-    is_displaced[pivots[pivots < k]] = False
-    perm[vacated] = is_displaced.nonzero()[0]
-    perm[:k] = pivots
+    chosen, perm = set(pivots.tolist()), np.arange(n)
+    vacated = np.array(sorted(j for j in chosen if j >= k), np.intp)
+    perm[vacated], perm[:k] = [j for j in range(k) if j not in chosen], pivots
     return perm, vacated
 
 

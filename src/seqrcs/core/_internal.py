@@ -9,10 +9,9 @@ from ._design.barrier import add_columns
 from ._design.growth import Gains, grow_greedily
 from ._driver import choose
 from ._error_curve import condensed
-from ._factorisations import pivots_first
 from ._fit import cut_down, fit, residual_share
 from ._objectives import LeastError, Volume, check_objective, check_request
-from ._pivot.spanning import spanning_pivots
+from ._quick import quick_pivots
 from ._reduce.gram import gram
 from ._reduce.moments import row_peaks
 from ._reduce.preconditioner import Preconditioner

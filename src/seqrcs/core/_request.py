@@ -10,11 +10,11 @@ import numpy as np
 
 from .._inputs.sources import ColumnSource
 from .._runtime import NO_INDICES, Array, Indices, warn, warn_if_missed
-from .._runtime.noise import SUM_ERROR, eps, noise_floor
+from .._runtime.noise import noise_floor
 from ._certify.basis import Basis, basis_of
 from ._certify.independence import independent_positions
 from ._certify.known import Known
-from ._certify.rules import Rules
+from ._certify.rules import Rules, tolerance_for
 from ._certify.scan import Certificate, Scan, certificate_from, scan
 from ._certify.shortlist import Shortlist
 from ._sketch.embeddings import Embedding
@@ -114,6 +114,14 @@ class Request:
     route: Route | None = None  # by default `route_for` decides
     terms: float = 0  # how many rounded terms each entry sums, if the matrix is itself a sketch
     error_breaks_ties: bool = False  # where the norms tie, propose by error and not by volume
+    needs_care: bool = False  # the caller has tried `quick_pivots` in vain
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it says no more of the columns than how many, or how accurate."""
+        has_constraints = len(self.forced) or len(self.excluded)
+        has_sketch = self.embedding is not None or self.k_sketch or self.terms
+        return not (has_constraints or has_sketch or self.needs_care)
 
     def expected_rank(self, shape: tuple[int, int]) -> int:
         """Return the rank to plan for."""
@@ -129,13 +137,10 @@ class Request:
         source, longest = surveyed.source, surveyed.longest
         columns = source.take(self.forced)
         kept = independent_positions(columns, longest) if columns.size else NO_INDICES
-        # A residual that equals the tolerance is within it, however the two were rounded.
-        rtol = (self.rtol or 0) * (1 + SUM_ERROR * eps(source.dtype))
-        tolerance = max(rtol * longest, math.sqrt(np.finfo(source.dtype).tiny))
         rules = Rules(
             limit=self.limit(source.shape, len(kept)),
             longest=longest,
-            tolerance=tolerance,
+            tolerance=tolerance_for(self.rtol, longest, source.dtype),
             f=self.objective.aim,
             n_forced=len(kept),
             excluded=self.excluded,

@@ -1,11 +1,10 @@
 """`select_columns` and `certify`."""
 
 import math
-import numbers
 from functools import partial
 from typing import Any
 
-from .._inputs.arguments import check_flag, check_rng, check_target
+from .._inputs.arguments import check_f, check_flag, check_rng, check_seed, check_target, is_integer
 from .._inputs.arrays import as_source
 from .._inputs.axes import kept, labels_at
 from .._inputs.keywords import explains_keywords
@@ -20,18 +19,18 @@ from ._certify.rules import Rules
 from ._certify.scan import Certificate, certificate_from, scan
 from ._objectives import GreedyPivots, check_objective
 from ._oversample import oversampled, spanning, spans_the_rest, starting_request
+from ._quick import PASSES, is_plain_array, quick_pivots
 from ._reduce.moments import standardised
 from ._request import Outcome, Request
 from ._results import Selection
 from ._routes import is_tall
 from ._routes.tall import on_row_factor
-from ._shortfall import padded, warn_of_units
+from ._shortfall import may_hide_columns, padded, warn_of_units
 from ._sketch.embeddings import Embedding, check_embedding
 from ._sketch.survey import survey
 
 
 @explains_keywords
-@one_threaded_level()
 def select_columns(
     A: Matrix,
     k: int | None = None,
@@ -105,6 +104,19 @@ def select_columns(
     >>> select_columns([[1, 0, 3, 1], [0, 1, 0, 2]], 2).indices.tolist()
     [2, 3]
     """
+    is_plain = (
+        is_plain_array(A)
+        and center is scale is oversample is progress is False
+        and embedding is None
+        and type(include) is type(exclude) is tuple
+        and not (include or exclude)
+        and isinstance(objective, str)
+        and objective == "volume"
+    )
+    if is_plain:
+        check_seed(rng)
+        if found := _quick_selection(A, *_check_size(k, rtol, A.shape, False), check_f(f), certify):
+            return found
     source, axis = as_source(A, progress=progress), matrix_axis(A, 1)
     oversample = check_flag("oversample", oversample)
     k, rtol = _check_size(k, rtol, source.shape, oversample)
@@ -116,21 +128,23 @@ def select_columns(
         *check_constraints(include, exclude, k, source.shape[1], axis),
         embedding=check_embedding(embedding, axis),
         error_breaks_ties=not is_algorithm_1,
+        needs_care=is_plain,
     )
     if oversample:
         request = starting_request(request, source.shape)
     rng = check_rng(rng)
-    matrix, rounding = standardised(source, center, scale)
-    if oversample and not center:  # centring mixes the rows, so their units then matter
-        outcome = spanning(matrix, request, rng)
-    else:
-        outcome = choose_centred(matrix, request, rng, rounding)
-    warn_of_units(outcome, axis)
-    if oversample and spans_the_rest(outcome):
-        outcome, indices, efficiency = oversampled(outcome, certify, rng, rounding)
-    else:
-        outcome.warn_of_shortfall()
-        indices, efficiency = padded(outcome), None
+    with one_threaded_level():
+        matrix, rounding = standardised(source, center, scale)
+        if oversample and not center:  # centring mixes the rows, so their units then matter
+            outcome = spanning(matrix, request, rng)
+        else:
+            outcome = choose_centred(matrix, request, rng, rounding)
+        warn_of_units(outcome, axis)
+        if oversample and spans_the_rest(outcome):
+            outcome, indices, efficiency = oversampled(outcome, certify, rng, rounding)
+        else:
+            outcome.warn_of_shortfall()
+            indices, efficiency = padded(outcome), None
     return Selection(
         indices=read_only(indices),
         rank=outcome.basis.rank,
@@ -145,11 +159,30 @@ def select_columns(
     )
 
 
+def _quick_selection(
+    A: Array, k: int | None, rtol: float | None, f: float, certify: bool
+) -> Selection | None:
+    """Select among the columns of a small array, if there is nothing to repair or to warn of."""
+    found = quick_pivots(A, k, rtol, f, error_breaks_ties=True)
+    if not (found and found.is_settled):
+        return None
+    columns, rules, scanned = found.columns, found.rules, found.scanned
+    indices, rank, n = read_only(found.indices.copy()), len(found.indices), A.shape[1]
+    if rank < rules.limit and (
+        rtol is None
+        or (rtol and scanned.largest_residual > rules.tolerance)
+        or may_hide_columns(rtol, rank, A.dtype, rules.longest, math.sqrt(columns.least))
+    ):
+        return None
+    certificate = certificate_from(scanned, rank, n, columns.total) if certify else None
+    return Selection(indices, rank, certificate, n, None, PASSES, indices, None, n)
+
+
 def _check_size(
     k: Any, rtol: Any, shape: tuple[int, int], oversample: bool
 ) -> tuple[int | None, float | None]:
     d, n = shape
-    if not isinstance(k, numbers.Integral):
+    if not is_integer(k):
         if oversample and k is None:
             raise ValueError("oversample=True needs k; pass the number of columns to choose")
     elif int(k) > n:

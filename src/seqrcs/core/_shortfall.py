@@ -1,6 +1,7 @@
 """Explain a selection that ended at the numerical rank, and fill it up if k asks for that."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -43,16 +44,25 @@ def padded(outcome: Outcome) -> Indices:
     return np.concatenate([taken, useful, zeros])[: len(indices)]
 
 
+def may_hide_columns(rtol: float, rank: int, dtype: Any, longest: float, shortest: float) -> bool:
+    """Tell whether a visible share of the shortest column could be below the longest's noise."""
+    noise = noise_floor(rank, dtype)
+    # A coarse tolerance asks for the large columns, and not for the rank.
+    return (
+        rtol <= eps(dtype) ** (1 / 3) and max(math.sqrt(noise), rtol) * shortest < noise * longest
+    )
+
+
 def warn_of_units(outcome: Outcome, axis: Axis | None) -> None:
     """Report columns that count as noise only beside much larger ones."""
     rtol, rules, basis = outcome.request.rtol or 0, outcome.rules, outcome.basis
-    # A coarse tolerance asks for the large columns, and not for the rank.
-    if basis.rank >= rules.limit or rtol > eps(basis.dtype) ** (1 / 3):
+    shortest = outcome.surveyed.shortest
+    if basis.rank >= rules.limit or not may_hide_columns(
+        rtol, basis.rank, basis.dtype, rules.longest, shortest
+    ):
         return
     noise = noise_floor(basis.rank, basis.dtype)
     floor, share = noise * rules.longest, max(math.sqrt(noise), rtol)
-    if share * outcome.surveyed.shortest >= floor or not floor:
-        return
 
     def is_hidden(own: Projected) -> Array:
         visible = np.maximum(share * own.lengths, 4 * basis.combination_noise(own.coefficients))

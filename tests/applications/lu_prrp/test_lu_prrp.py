@@ -99,6 +99,7 @@ def test_gepp_is_lapacks():
 
 @pytest.mark.parametrize("f", [2, 1.02])
 @pytest.mark.parametrize("panel", ["seqrcs", "srrqr"])
+@pytest.mark.usefixtures("small_cache")
 def test_multipliers_of_tall_panels_are_at_most_f(monkeypatch, panel, f):
     A = random((20_000, 64)) * np.exp(random((20_000, 1), seed=1) / 4)
     candidates, choose = [], _panel.choose

@@ -177,7 +177,7 @@ def test_single_precision_screen_leaves_f_exact(field, smooth):
 @pytest.mark.parametrize("constrained", [False, True])
 def test_screening_gives_true_upper_bounds(tune, dtype, k, tails, constrained):
     A = random((40, 60_000), dtype) * np.exp(0.2 * tails * random(60_000, seed=1)).astype(dtype)
-    tune(sketch_work=0)
+    tune(small_work=0, uncached_entries=0)
     longest = np.argsort(-np.linalg.norm(A, axis=0))
     limits = {"include": longest[9:10], "exclude": longest[3000:3050]} if constrained else {}
     scanned = select_columns(A, k, rng=0, **limits)

@@ -80,9 +80,13 @@ def test_a_pool_and_further_pivots_by_volume_keep_the_constraints(shape, tune):
 @pytest.mark.parametrize("objective", ["volume", "error"])
 def test_the_leading_columns_are_good_too_unless_f_replaces_them(objective):
     Z = standardise(datasets.load_digits().data.T)
-    curve = error_curve(Z, select_columns(Z, 15, objective=objective, f=100, rng=0)).errors
-    pivoted = error_curve(Z, lapack_pivots(Z, 15)).errors
-    assert (curve[1:] < pivoted[1:]).all()
+    chosen = select_columns(Z, 15, objective=objective, f=100, rng=0).indices
+    # Rounding picks LAPACK's first pivot, so it gets each of several in turn.
+    longer = [Z * np.where(np.arange(Z.shape[1]) == j, 1.001, 1) for j in range(9)]
+    pivoted = np.median([error_curve(Z, lapack_pivots(M, 15)).errors for M in longer], axis=0)
+    assert (error_curve(Z, chosen).errors[1:] < pivoted[1:]).all()
+    for rank in range(4 if objective == "error" else 0):
+        assert np.argmin([projection_error(Z, [*chosen[:rank], j]) for j in chosen[rank:]]) == 0
 
 
 @pytest.mark.parametrize("k", [6, 19])

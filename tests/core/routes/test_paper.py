@@ -71,6 +71,7 @@ def test_rho1_and_rho2_follow_the_theorem():
     assert np.linalg.norm(np.linalg.solve(R11, R12), 2) <= rho2(10, result.n_candidates, 400)
 
 
+@pytest.mark.usefixtures("small_cache")
 def test_default_selection_is_as_good_as_lapacks(indian_pines):
     pixels = indian_pines.reshape(-1, 200).T
     ratios = []

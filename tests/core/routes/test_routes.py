@@ -36,6 +36,8 @@ from seqrcs.core._request import Request
 from seqrcs.core._routes import is_tall, route_for
 from strategies import build
 
+pytestmark = pytest.mark.usefixtures("small_cache")
+
 ROUTES = {
     "Direct": (40, 300, 30),
     "Blocked": (190, 1300, 70),

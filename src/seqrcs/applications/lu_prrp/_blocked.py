@@ -13,7 +13,9 @@ import numpy as np
 from ..._runtime import Array, Indices, parallel_map
 from ..._runtime.blas import solve_triangular_in_place, subtract_product
 from ..._runtime.blocks import ranges
+from ..._runtime.compiled_blas import routines
 from ..._runtime.threads import worker_count
+from ._kernels import reorder
 
 FactorPanel = Callable[[Array], Indices]
 """Overwrites a panel with its packed factors, rows swapped, and returns the new row order."""
@@ -25,7 +27,6 @@ _LEAST_TASK_WIDTH = 192  # a narrower task does not repay that packing
 _TASK_ALIGNMENT = 64  # task widths are multiples of this, to fill BLAS's register tiles
 _TASK_SHARE = 4  # a task takes one in this many of the columns that are left
 _LEAST_ROWS = 512  # fewer do not repay a thread
-_SWAP_WIDTH = 512  # columns whose rows are swapped at a time, in cache
 
 
 def eliminate(work: Array, b: int, factor_panel: FactorPanel) -> Indices:
@@ -106,7 +107,5 @@ def row_shares(rows: int) -> list[slice]:
 
 def reorder_rows(matrix: Array, order: Indices) -> None:
     """Set ``matrix[:] = matrix[order]``, touching only the rows that move."""
-    moved = (order != np.arange(len(order))).nonzero()[0]
-    origins = order[moved]
-    for part in ranges(matrix.shape[1], _SWAP_WIDTH):
-        matrix[moved, part] = matrix[origins, part]
+    if matrix.size:
+        reorder(routines(matrix.dtype), matrix, order)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -11,9 +11,12 @@ from ..._inputs.sources import DenseSource
 from ..._runtime import NO_INDICES, Array, Indices, parallel_map
 from ..._runtime.blas import lapack, solve_triangular_in_place
 from ..._runtime.blocks import squared_norms
-from ..._runtime.powers import near_one, rescale
-from ...core._internal import Outcome, Request, choose, pivots_first, solve_by_qr, spanning_pivots
+from ..._runtime.compiled_blas import routines
+from ..._runtime.noise import eps
+from ..._runtime.powers import is_safe_scale, near_one, rescale
+from ...core._internal import Outcome, Request, choose, quick_pivots, solve_by_qr
 from ._blocked import eliminate_in_two, reorder_rows, row_shares
+from ._kernels import eliminate_block, pivots_on_top
 
 _LEAF_WIDTH = 32  # halving leaves blocks this small to partial pivoting, whose growth is checked
 _SAFE_RANGE = 0.7  # of the exponent's range; beyond it, a pivot's reciprocal may overflow
@@ -41,7 +44,7 @@ def factor_panel(
         return factor_block(panel, request, rng)
     # Compact, the panel stays in cache through the selection's passes.
     pivots, basis = _pivot_rows(np.ascontiguousarray(panel), request, rng)
-    order = pivots_first(pivots, m)[0]
+    pivots_on_top(np.array(pivots), order := np.arange(m))
     reorder_rows(panel, order)
     block, below = panel[:width], panel[width:]
     order[:width] = order[:width][factor_block(block, request, rng)]
@@ -64,9 +67,10 @@ def _pivot_rows(
     """Choose the pivot rows. If that took an orthonormal basis of the panel, return it too."""
     m, width = rows.shape
     if request.embedding is None:
-        pivots = spanning_pivots(rows.T, request.objective.f)
-        if pivots is not None:
-            return pivots, None
+        found = quick_pivots(rows.T, width, None, request.objective.f)
+        is_full = found and found.is_settled and len(found.indices) == width
+        if found and is_full and _keeps_half(found.omega * found.rules.longest, rows):
+            return found.indices, None
     _require_finite(rows)
     request = replace(request, k=width, embedding=request.embedding if m > 2 * width else None)
     outcome = choose(DenseSource(rows.T), request, rng)
@@ -114,10 +118,14 @@ def _is_safely_invertible(outcome: Outcome, request: Request) -> bool:
     info = np.finfo(outcome.basis.dtype)
     return (
         outcome.basis.rank == request.k
-        and outcome.basis.omega_max() * outcome.surveyed.longest < float(info.eps) ** -0.5
+        and _keeps_half(outcome.basis.omega_max() * outcome.surveyed.longest, outcome.basis.R)
         and outcome.surveyed.exponent < _SAFE_RANGE * info.maxexp
         and (outcome.certificate is None or outcome.certificate.f <= request.objective.f)
     )
+
+
+def _keeps_half(condition: float, like: Array) -> bool:
+    return condition < eps(like.dtype) ** -0.5
 
 
 def _orthonormal_basis(rows: Array) -> Array:
@@ -136,19 +144,17 @@ def _factor_block(block: Array, request: Request, rng: np.random.Generator) -> I
     Where it does, the block is halved.
     """
     width = len(block)
-    scaled, exponent = near_one(block)
-    packed, order = partial_pivoting(scaled)
-    inverse, is_below = lapack("trtri", packed.dtype)(packed, 1, 1)[0], _below_diagonal(width)
+    peak = float(np.abs(block).max())
+    scaled, exponent = (block, 0) if is_safe_scale(peak * peak, block.dtype) else near_one(block)
+    packed, order = np.array(scaled, order="C"), np.arange(width)
+    peak = eliminate_block(routines(packed.dtype), packed, np.empty_like(packed), order)
     usual = max(_USUAL_INVERSE, math.sqrt(width) / 2)  # in a large one they grow like the root
-    if width > 2 and not np.abs(inverse[is_below]).max() <= usual:
+    if width > 2 and not peak <= usual:
         return halve(block, request, rng)
-    block[:] = np.where(is_below, packed, rescale(packed, -exponent))
+    if exponent:
+        packed = np.where(np.tri(width, k=-1, dtype=bool), packed, rescale(packed, -exponent))
+    block[:] = packed
     return order
-
-
-@lru_cache(8)
-def _below_diagonal(width: int) -> Array:
-    return np.tri(width, k=-1, dtype=bool)
 
 
 def partial_pivoting(matrix: Array) -> tuple[Array, Indices]:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..._inputs.sources import ColumnSource
-from ..._runtime import Array, Indices, parallel_map
-from ..._runtime.blocks import ranges, squared_norms
+from ..._runtime import Array, Indices
+from ..._runtime.blas import upper_part
+from ..._runtime.blocks import squared_norms
 from ..._runtime.lazy import lazy
 from .qr import form_q, householder_qr, triangular_inverse
 
@@ -127,14 +128,7 @@ class Packed(Factors):
 
     @lazy
     def _R(self) -> Array:
-        R, upper = np.zeros((self.rank, self.rank), self.dtype, order="F"), self.upper()
-
-        def copy(part: slice) -> None:
-            R[: part.start, part] = upper[: part.start, part]
-            R[part, part] = np.triu(upper[part, part])
-
-        parallel_map(copy, list(ranges(self.rank, 128)))
-        return R
+        return upper_part(np.array(self.upper(), order="F"))
 
     def columns(self) -> Array:
         return self._columns

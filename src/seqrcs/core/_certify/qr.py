@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from ..._runtime import Array, parallel_map, tuning
-from ..._runtime.blas import lapack, solve_triangular_in_place, subtract_product
+from ..._runtime.blas import lapack, solve_triangular_in_place, subtract_product, upper_part
 from ..._runtime.blocks import adjoint, multiply, ranges, whole_pieces
 from ..._runtime.threads import shares
 
@@ -85,7 +85,7 @@ def householder_qr(columns: Array, width: int | None = None) -> tuple[Array, Arr
             tau[part] = reflector.T.diagonal()
     else:
         packed, tau, _, _ = lapack("geqrf", dtype)(packed, lwork=64 * k, overwrite_a=True)
-    R = np.triu(packed[:k])
+    R = upper_part(packed[:k].copy())
     if is_long and (factors := _by_substitution(columns, R)):
         return factors
     return form_q(packed, tau, width), R

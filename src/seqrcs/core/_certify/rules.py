@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime import NO_INDICES, Indices, tuning
-from ..._runtime.noise import eps, magnified_floor, noise_floor
+from ..._runtime import NO_INDICES, Array, Indices, tuning
+from ..._runtime.noise import SUM_ERROR, eps, magnified_floor, noise_floor, noise_floors, tiny
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,9 +29,14 @@ class Rules:
         """Whether there is a bound on the scores; without one, columns only join and leave."""
         return self.f < math.inf
 
-    def threshold(self, rank: Any, dtype: Any) -> Any:
-        """Return the residual that a column must exceed to join `rank` others, for any ranks."""
-        return np.maximum(self.tolerance, noise_floor(rank + self.terms, dtype) * self.longest)
+    def threshold(self, rank: int, dtype: Any) -> float:
+        """Return the residual that a column must exceed to join `rank` others."""
+        return max(self.tolerance, noise_floor(rank + self.terms, dtype) * self.longest)
+
+    def floors(self, count: int, dtype: Any) -> Array:
+        """Return the squared thresholds of the first ranks."""
+        noise = noise_floors(count, self.terms, dtype) * self.longest
+        return np.square(np.maximum(noise, self.tolerance))
 
     def ceiling(self, rank: int, dtype: Any) -> float:
         """Return the longest residual that may count as noise which large coefficients magnify.
@@ -71,3 +76,8 @@ class Rules:
     def shortlist_size(self) -> int:
         """How many columns one scan may add to the candidates."""
         return max(min(20 * self.limit, 2048), 2 * self.limit, 16)
+
+
+def tolerance_for(rtol: float | None, longest: float, dtype: Any) -> float:
+    """Return the absolute tolerance. A residual that equals it is within it, however rounded."""
+    return max((rtol or 0) * (1 + SUM_ERROR * eps(dtype)) * longest, math.sqrt(tiny(dtype)))

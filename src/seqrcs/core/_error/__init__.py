@@ -1,5 +1,5 @@
 """Choose columns by the Frobenius error that they leave.
 
-`greedy` takes one pass of pivots by error, which is the proposer where norms tie. `search` improves
-a selection by rounds of `exchanges`, for the "error" objective.
+`greedy` takes one pass of pivots by error, which is the proposer where norms tie. `search` serves
+the "error" objective, by the additions and `exchanges` that the `kernels` price.
 """

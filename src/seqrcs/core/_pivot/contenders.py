@@ -37,22 +37,17 @@ class Guide:
         subtract_product(self.sketch[:, part], weights, rows)
         self.norms[part] -= column_norms(rows)
 
-    def move(self, targets: Indices, origins: Indices) -> None:
-        """Follow columns that change places."""
-        for figures in (self.sketch.T, self.norms, self.measured, self.is_free):
-            figures[targets] = figures[origins]
-
-    def contenders(self, floors: Array, first: int = 0) -> Indices:
-        """Return, rising, the free columns from `first` on that contend for a block of pivots."""
-        is_free, size = self.is_free[first:], len(floors)
+    def contenders(self, floors: Array) -> Indices:
+        """Return, rising, the free columns that contend for a block of pivots."""
+        is_free, size = self.is_free, len(floors)
         free = is_free.nonzero()[0]
         # Their Gram matrix should cost a fraction of the pass that follows.
         count = min(int(math.sqrt(len(free) * size / 2)), max(4 * size, 256), self.most)
         count = max(count, size)
         if len(free) <= count + size:
-            return first + free
-        sketch, norms = self.sketch[:, first:], self.norms[first:][free]
-        lost = norms < _LOST * eps(sketch.dtype) * self.measured[first:][free]
+            return free
+        sketch, norms = self.sketch, self.norms[free]
+        lost = norms < _LOST * eps(sketch.dtype) * self.measured[free]
         if lost.any():  # the sketch is downdated entry by entry, so it cancels far less
             norms[lost] = squared_norms(sketch)[free[lost]] / len(sketch)
         longest = free[largest_few(norms, count, norms.dtype)]
@@ -60,7 +55,7 @@ class Guide:
         noise = 4 * noise_floor(size, sketch.dtype) * self.longest * math.sqrt(len(sketch))
         least = math.sqrt(max(floors[0], _LOST * eps(sketch.dtype) * norms.max()))
         spanning = _lu_pivots(sketch[:size] * is_free.astype(norms.dtype), max(noise, least))
-        return first + np.union1d(longest, spanning)
+        return np.union1d(longest, spanning)
 
 
 def _lu_pivots(sketch: Array, noise: float) -> Indices:

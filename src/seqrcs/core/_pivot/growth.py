@@ -9,16 +9,13 @@ import numpy as np
 
 from ..._inputs.sources import ColumnSource, DenseSource
 from ..._runtime import NO_INDICES, Block, Indices, tuning
-from ..._runtime.blocks import gather
-from ..._runtime.narrow import column_norms
 from .._certify.basis import Basis, basis_of
-from .._certify.factors import Explicit
-from .._certify.known import Known, Pivoted
+from .._certify.known import Pivoted
 from .._certify.rules import Rules
 from .._certify.scan import Scan, scan
 from .._certify.scores import Scorer, noise_among
-from .._cost_model import is_small
-from .exact import Target, pivot_exactly
+from .._cost_model import copying_pays, is_small
+from .exact import Columns, Target, pivot_exactly
 from .reflection import reflected_pivots
 from .streamed import streamed_pivots
 
@@ -33,18 +30,17 @@ def exact_pivots(
 
     A target needs the source in memory.
     """
-    is_streamed = source.out_of_core or not is_small(*source.shape, rules.limit)
-    if is_streamed and target is None:
+    size, is_elsewhere = (*source.shape, rules.limit), source.out_of_core
+    if target is None and not is_elsewhere and copying_pays(*size):
+        return reflected_pivots(source, start, rules, barred, is_exact=True)
+    if target is None and (is_elsewhere or not is_small(*size)):
         chosen = streamed_pivots(source, start, rules, barred)
         return Pivoted(basis_of(source, chosen) if len(chosen) > start.rank else start)
-    floors = rules.threshold(np.arange(min(rules.limit, source.shape[1])), source.dtype) ** 2
+    floors = rules.floors(min(rules.limit, source.shape[1]), source.dtype)
     source.ledger.begin_pass("pivots")
     A = source.whole()
-    chosen, Qt, rows, gamma2 = pivot_exactly(
-        A, floors, column_norms(A), given=start.indices, barred=barred, target=target
-    )
-    basis = Basis(chosen, Explicit(gather(A, chosen), Qt.T, np.triu(rows[:, chosen])))
-    return Pivoted(basis, Known.in_place(chosen, rows, gamma2))
+    found = pivot_exactly(Columns.of(A), floors, given=start.indices, barred=barred, target=target)
+    return found.pivoted()
 
 
 def grow(
@@ -95,10 +91,7 @@ def in_pivot_order(basis: Basis, n_forced: int, target: Target | None = None) ->
     if rank == n_forced:
         return basis
     every, forced = Rules(limit=rank, longest=0, tolerance=tiny), basis_of(own, np.arange(n_forced))
-    if is_small(*own.shape, rank) or target is not None:
-        ordered = exact_pivots(own, forced, every, NO_INDICES, target).basis
-    else:
-        ordered = reflected_pivots(own, forced, every, NO_INDICES).basis
+    ordered = exact_pivots(own, forced, every, NO_INDICES, target).basis
     if ordered.rank < rank:
         return basis.part(np.append(ordered.indices, np.delete(np.arange(rank), ordered.indices)))
     return ordered.renumbered(basis.indices[ordered.indices])

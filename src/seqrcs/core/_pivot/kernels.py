@@ -1,20 +1,35 @@
-"""The compiled steps of `pivot_exactly`. Sums down a column are taken in pieces."""
+"""The compiled steps of `pivot_exactly`. Sums down a column are taken in pieces.
+
+A matrix arrives as Z, which is the matrix itself if `by_row`, and else its transpose.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._runtime import Array, Indices, kernel
+from ..._runtime.compiled_blas import COPY, GEMM, GEMV, PLAIN, TRANSPOSED, call, squared_length
+from ..._runtime.jit import helper
 from ..._runtime.noise import PIECE
+
+SHORT_PIECE = PIECE // 4
+"""Rows in a piece if they are added one after another, and not in the lanes of a vector."""
+
+_NO_BAR = -1e300  # for a chosen column, whose norm no longer matters
 
 
 class Progress(NamedTuple):
-    """The factorisation so far."""
+    """The factorisation so far, and the room that it needs."""
 
+    blas: Array
     Qt: Array
     rows: Array
     picks: Indices
+    norms: Array  # of the residuals, squared, in double precision
+    bars: Array  # a downdated norm below its bar has lost half its digits
     is_free: Array  # 1 or 0
+    weights: Array  # one for each row of Qt
+    sums: Array  # in double precision, for any product with a vector
 
 
 class Goal(NamedTuple):
@@ -27,84 +42,165 @@ class Goal(NamedTuple):
 
 
 @kernel
+def measure_by_row(Z: Array, norms: Array) -> None:
+    """Find the squared norms of Z's columns."""
+    d, n = Z.shape
+    part = norms if d <= SHORT_PIECE else np.empty(n)
+    for first in range(0, d, SHORT_PIECE):
+        last = min(first + SHORT_PIECE, d) - 1
+        for i in range(first, last + 1, 4):  # rows past the last repeat it, with weights of zero
+            a, b, c, e = Z[i], Z[min(i + 1, last)], Z[min(i + 2, last)], Z[min(i + 3, last)]
+            wb, wc, we = 1.0 * (i < last), 1.0 * (i + 1 < last), 1.0 * (i + 2 < last)
+            for j in range(n):
+                part[j] = (part[j] if i > first else 0) + (
+                    a[j] * a[j].conjugate() + wb * (b[j] * b[j].conjugate())
+                    + wc * (c[j] * c[j].conjugate()) + we * (e[j] * e[j].conjugate())
+                ).real  # fmt: skip
+        for j in range(n if d > SHORT_PIECE else 0):
+            norms[j] = norms[j] + part[j] if first else part[j]
+
+
+@kernel
+def measure_by_column(Z: Array, norms: Array) -> None:
+    """Find the squared norms of Z's rows."""
+    for j in range(len(norms)):
+        norms[j] = squared_length(Z[j])
+
+
+@kernel
+def summary(norms: Array) -> tuple[float, float, float, float]:
+    """Return the sum of the norms, that of their squares, the largest and the least."""
+    total, squares, largest, least = 0.0, 0.0, 0, 2**63 - 1
+    for j in range(len(norms)):
+        total += norms[j]
+        squares += norms[j] * norms[j]
+        bits: Any = np.float64(norms[j]).view(np.int64)  # as in `pivot`
+        largest, least = bits if bits > largest else largest, bits if bits < least else least
+    return total, squares, np.int64(largest).view(np.float64), np.int64(least).view(np.float64)
+
+
+@kernel
 def pivot(
     Z: Array,
     by_row: bool,
     state: Progress,
-    norms: Array,
-    bars: Array,
     floors: Array,
     since: int,
     n_given: int,
     ties: tuple[float, float],
     goal: Goal | None,
-) -> int:
-    """Pivot until a floor stops it or the largest norm is below another's bar; return the rank.
+) -> tuple[int, bool]:
+    """Pivot until a floor stops it, or the largest norm is below another's bar.
 
-    Z is the matrix if `by_row`, and else its transpose. The first `since` directions have been
-    subtracted from it already. A downdated norm below its bar has lost half its digits. Norms tie
-    if they differ by less than both these shares: of the highest bar, and of the largest norm.
+    The first `since` directions have been subtracted from Z already. `ties` is from `margins`.
+    Return the rank, and whether any norm must be measured again.
     """
-    Qt, rows, picks, is_free = state
-    d, n, rank, zero = Qt.shape[1], len(norms), since, Z.dtype.type(0)
-    for _ in range(n):  # each step takes a column or rules it out
+    blas, Qt, rows, picks, norms, bars, is_free, _, sums = state
+    d, n, rank, lost = Qt.shape[1], len(norms), since, 0
+    for _ in range(n + 1):  # each step takes a column or rules it out
+        # Floats that are not negative rank as their bits do, and those maxima vectorise.
+        top = highest = lost = 0
+        for j in range(n):
+            bits: Any = np.float64(norms[j] * is_free[j]).view(np.int64)
+            top = bits if bits > top else top
+            bits = np.float64(bars[j] * is_free[j]).view(np.int64)
+            highest = bits if bits > highest else highest
+            lost += norms[j] < bars[j]
         if rank == len(floors):
             break
-        largest = bar = zero.real
-        for j in range(n):
-            largest = max(largest, norms[j] * is_free[j])
-            bar = max(bar, bars[j] * is_free[j])
-        best, floor = 0, floors[rank]
+        largest, bar = np.int64(top).view(np.float64), np.int64(highest).view(np.float64)
+        best, floor = n, floors[rank]
         if rank < n_given:
-            best, floor = picks[rank], 0.0
+            best = picks[rank]
         elif largest <= floor or largest < bar:
             break
         elif goal is None:
-            enough = max(largest - min(ties[0] * bar, ties[1] * largest), floor)
-            while norms[best] * is_free[best] < enough:
+            best, enough = 0, largest - min(ties[0] * bar, ties[1] * largest)
+            while norms[best] * is_free[best] < max(enough, floor):
                 best += 1
         else:
             best = _most_useful(goal, norms, is_free, largest, floor, ties[1])
-        q = Qt[rank]
-        for i in range(d):
-            q[i] = Z[i, best] if by_row else Z[best, i]
-        for t in range(since, rank):
-            weight, earlier = rows[t, best], Qt[t]
-            for i in range(d):
-                q[i] -= weight * earlier[i]
-        length = zero.real
-        for _ in range(2):  # rounding leaves part of the column in the span
-            removed = zero.real
-            for t in range(rank):
-                weight, earlier = _dot(Qt, t, rank), Qt[t]
-                for i in range(d):
-                    q[i] -= weight * earlier[i]
-                rows[t, best] += weight
-                removed += (weight * weight.conjugate()).real
-            length = _dot(Qt, rank, rank).real
-            if removed < length:
-                break
-        is_free[best] = 0
+        length, is_free[best] = _residual(Z, by_row, state, best, since, rank), 0
         if length <= floor and rank >= n_given:
             continue
-        length = np.sqrt(length)
+        q, row, length = Qt[rank], rows[rank], np.sqrt(length)
         for i in range(d):
-            q[i] /= length
-        row = rows[rank]
-        if by_row:
-            _combine_rows(Z, q, row)
-        else:
-            _dot_rows(Z, q, row)
+            q[i] *= 1 / length
+        _project(blas, q, Z, by_row, row, sums)
         for j in range(n):
             norms[j] -= (row[j] * row[j].conjugate()).real
         if goal is not None:
-            _deflate_goal(goal, q, row)
-        row[best], picks[rank], bars[best] = length, best, 0
+            _deflate_goal(blas, goal, q, row, sums)
+        row[best], picks[rank], bars[best] = length, best, _NO_BAR
         rank += 1
-    return rank
+    return rank, lost > 0 and since < rank < d
 
 
 @kernel
+def deflate(Z: Array, by_row: bool, state: Progress, since: int, rank: int) -> None:
+    """Subtract the directions from `since` on from Z, whose memory must not be the caller's."""
+    rows, Qt, one = state.rows[since], state.Qt[since], Z.dtype.type(1)
+    x, y = (rows, Qt) if by_row else (Qt, rows)
+    m, n = len(x), len(y)
+    call(state.blas[GEMM], (PLAIN, TRANSPOSED, m, n, rank - since, -one, x, m, y, n, one, Z, m))
+
+
+@kernel
+def renew_bars(state: Progress, picks: Indices, share: float, limits: Array) -> bool:
+    """Take in norms that were just measured. Tell whether any is below its limit, but not 0."""
+    norms, bars, count = state.norms, state.bars, 0
+    for j in range(len(norms)):
+        bars[j] = share * norms[j]
+    for j in picks:
+        norms[j], bars[j] = 0, _NO_BAR
+    for j in range(len(norms)):
+        count += (norms[j] > 0) & (norms[j] < limits[j])
+    return count > 0
+
+
+@helper
+def _residual(Z: Array, by_row: bool, state: Progress, j: int, since: int, rank: int) -> float:
+    """Put column j's residual into row `rank` of Qt, and return its squared norm."""
+    blas, Qt, rows, _, _, _, _, weights, sums = state
+    q, (d, n), one = Qt[rank], (Qt.shape[1], rows.shape[1]), Qt.dtype.type(1)
+    column, step = (Z[0, j:], n) if by_row else (Z[j], 1)
+    call(blas[COPY], (d, column, step, q, 1))
+    call(blas[GEMV], (PLAIN, d, rank - since, -one, Qt[since], d, rows[since, j:], n, one, q, 1))
+    length, earlier = 0.0, Qt[:rank] if d else Z  # with the read-only type of Z
+    for _ in range(2):  # rounding leaves part of the column in the span
+        _project(blas, q, earlier, d < 0, weights[:rank], sums)
+        removed = 0.0
+        for t in range(rank):
+            weights[t] = weights[t].conjugate()
+            rows[t, j] += weights[t]
+            removed += (weights[t] * weights[t].conjugate()).real
+        call(blas[GEMV], (PLAIN, d, rank, -one, Qt, d, weights, 1, one, q, 1))
+        length = squared_length(q)
+        if removed < length:
+            break
+    return length
+
+
+@helper
+def _project(blas: Array, q: Array, Z: Array, by_row: bool, out: Array, sums: Array) -> None:
+    """Set `out` to q^H times the matrix."""
+    d, n, one, zero = len(q), len(out), q.dtype.type(1), q.dtype.type(0)
+    for i in range(d):
+        q[i] = q[i].conjugate()
+    step = SHORT_PIECE if by_row else PIECE
+    for first in range(0, d if n else 0, step):
+        size, part = min(step, d - first), q[first:]
+        if by_row:
+            call(blas[GEMV], (PLAIN, n, size, one, Z[first], n, part, 1, zero, out, 1))
+        else:
+            call(blas[GEMV], (TRANSPOSED, size, n, one, Z[0, first:], d, part, 1, zero, out, 1))
+        for j in range(n if d > step else 0):
+            out[j] = sums[j] = sums[j] + out[j] if first else out[j]
+    for i in range(d):
+        q[i] = q[i].conjugate()
+
+
+@helper
 def _most_useful(
     goal: Goal, norms: Array, is_free: Array, largest: float, floor: float, window: float
 ) -> int:
@@ -122,11 +218,11 @@ def _most_useful(
     return j
 
 
-@kernel
-def _deflate_goal(goal: Goal, q: Array, row: Array) -> None:
+@helper
+def _deflate_goal(blas: Array, goal: Goal, q: Array, row: Array, sums: Array) -> None:
     """Take the direction q, whose row of R is given, out of the residuals in the products."""
     weights, numerators = np.empty(len(goal.products), q.dtype), goal.numerators
-    _combine_rows(goal.target, q, weights)
+    _project(blas, q, goal.target, True, weights, sums)
     for j in range(len(row)):
         numerators[j] = 0
     for t in range(len(weights)):
@@ -135,52 +231,3 @@ def _deflate_goal(goal: Goal, q: Array, row: Array) -> None:
             product = products[j] - weight * row[j]
             products[j] = product
             numerators[j] += (product * product.conjugate()).real
-
-
-@kernel
-def _dot(Qt: Array, s: int, t: int) -> Any:
-    """Return the inner product of two rows."""
-    d, step, zero = np.uint64(Qt.shape[1]), np.uint64(PIECE), Qt.dtype.type(0)
-    total = zero * 0.0  # double precision, across the pieces
-    for first in range(np.uint64(0), d, step):
-        part = zero
-        for i in range(first, min(first + step, d)):
-            part += Qt[s, i].conjugate() * Qt[t, i]
-        total += part
-    return Qt.dtype.type(total)
-
-
-@kernel
-def _combine_rows(Z: Array, q: Array, out: Array) -> None:
-    """Set `out` to ``conj(q) @ Z``. Rows past the last repeat it, with weights of zero."""
-    last, zero = len(q) - 1, Z.dtype.type(0)
-    part = out if last < PIECE else np.empty(len(out), out.dtype)
-    for first in range(0, len(q), PIECE):
-        for j in range(len(out)):
-            part[j] = 0
-        for i in range(first, min(first + PIECE, len(q)), 4):
-            z0, z1, z2, z3 = Z[i], Z[min(i + 1, last)], Z[min(i + 2, last)], Z[min(i + 3, last)]
-            w0, w1 = q[i].conjugate(), q[i + 1].conjugate() if i + 1 <= last else zero
-            w2 = q[i + 2].conjugate() if i + 2 <= last else zero
-            w3 = q[i + 3].conjugate() if i + 3 <= last else zero
-            for j in range(len(out)):
-                part[j] += (w0 * z0[j] + w1 * z1[j]) + (w2 * z2[j] + w3 * z3[j])
-        for j in range(len(out) if last >= PIECE else 0):
-            out[j] = out[j] + part[j] if first else part[j]
-
-
-@kernel
-def _dot_rows(Z: Array, q: Array, out: Array) -> None:
-    """Set `out` to ``Z @ conj(q)``. Rows past the last repeat it."""
-    last, d, step, zero = len(out) - 1, np.uint64(len(q)), np.uint64(PIECE), Z.dtype.type(0)
-    for j in range(0, len(out), 4):
-        j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
-        t0 = t1 = t2 = t3 = zero * 0.0
-        for first in range(np.uint64(0), d, step):
-            s0 = s1 = s2 = s3 = zero
-            for i in range(first, min(first + step, d)):
-                weight = q[i].conjugate()
-                s0, s1 = s0 + weight * Z[j, i], s1 + weight * Z[j1, i]
-                s2, s3 = s2 + weight * Z[j2, i], s3 + weight * Z[j3, i]
-            t0, t1, t2, t3 = t0 + s0, t1 + s1, t2 + s2, t3 + s3
-        out[j], out[j1], out[j2], out[j3] = t0, t1, t2, t3

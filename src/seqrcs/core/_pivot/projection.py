@@ -51,7 +51,7 @@ def projected_pivots(
     if sketch is None:  # the source is itself drawn at random, or has been factored so already
         size = block_size(source.shape, rules.limit - start.rank, rules.expects_limit)
         sketch = row_sketch(source, size, np.random.default_rng(0))
-    floors, size = rules.threshold(np.arange(rules.limit), source.dtype) ** 2, len(sketch.rows)
+    floors, size = rules.floors(rules.limit, source.dtype), len(sketch.rows)
     state = _Projection(source, start, rules, barred, sketch)
     while state.rank < rules.limit and state.add_block(floors[state.rank :][:size]):
         pass

@@ -21,14 +21,14 @@ from ..._runtime.blocks import (
 from ..._runtime.noise import SUM_ERROR, eps
 from .._certify.basis import Basis
 from .._certify.rules import Rules
-from .exact import pivot_exactly
+from .exact import Columns, pivot_exactly
 from .ties import largest_few
 
 
 def streamed_pivots(source: ColumnSource, start: Basis, rules: Rules, barred: Indices) -> Indices:
     """Return the start's columns, and the greedy pivots that follow them."""
     n, rank = source.shape[1], start.rank
-    chosen, floors = [start.indices], rules.threshold(np.arange(rules.limit + 1), source.dtype) ** 2
+    chosen, floors = [start.indices], rules.floors(rules.limit + 1, source.dtype)
     Qt = np.ascontiguousarray(start.Q.T)
     bounds = _Bounds(source, np.concatenate([start.indices, barred]), floors[rank])
     bounds.downdate(Qt)
@@ -41,11 +41,11 @@ def streamed_pivots(source: ColumnSource, start: Basis, rules: Rules, barred: In
         contenders, outside = bounds.leading(_contender_count(n, rank))
         if not len(contenders):
             break
-        residuals = project_out(source.take(contenders), Qt.T)
-        bounds.set_exact(contenders, norms := squared_norms(residuals))
+        residuals = Columns.of(project_out(source.take(contenders), Qt.T))
+        bounds.set_exact(contenders, residuals.norms)
         own = floors[rank : rules.limit][: len(contenders)].copy()
         own[1:] = np.maximum(own[1:], outside)
-        found = pivot_exactly(residuals, own, norms, earlier=Qt)
+        found = pivot_exactly(residuals, own, earlier=Qt)
         chosen.append(contenders[found.indices])
         Qt, taken = np.concatenate([Qt, found.Qt]), len(found.indices)
         if (rank := len(Qt)) == rules.limit:
@@ -70,7 +70,7 @@ def _finish_with_lapack(source: ColumnSource, Qt: Array, live: Indices, rules: R
         columns, overwrite_a=True, mode="raw", pivoting=True, check_finite=False
     )
     pivots = np.abs(packed.diagonal()[: rules.limit - len(Qt)])
-    above = pivots > rules.threshold(len(Qt) + np.arange(len(pivots)), source.dtype)
+    above = pivots > np.sqrt(rules.floors(len(Qt) + len(pivots), source.dtype)[len(Qt) :])
     return live[order[: count_leading(above)]]
 
 

@@ -1,12 +1,24 @@
 """Let position decide where figures tie to within rounding, so that threads and layout do not."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..._runtime import Array, Indices
-from ..._runtime.noise import SUM_ERROR, eps
+from ..._runtime.noise import SUM_ERROR, cancellation_limit, eps
+
+
+@lru_cache(64)
+def margins(dtype: np.dtype[Any], d: int) -> tuple[float, tuple[float, float]]:
+    """Return a bar's share of the norm that was measured, and two shares within which norms tie.
+
+    A downdated norm below its bar has lost half its digits. Norms tie if they differ by less than
+    both shares: the first of the bar, and the second of the norm.
+    """
+    share = cancellation_limit(dtype, d)
+    return share, (SUM_ERROR / 2 * eps(dtype) / share, math.sqrt(eps(dtype)))
 
 
 def first_of_largest(values: Array) -> int:
@@ -20,13 +32,6 @@ def largest_few(values: Array, count: int, dtype: Any) -> Indices:
     margin = SUM_ERROR / 2 * eps(dtype) * abs(cut)
     near = np.flatnonzero(values >= cut - margin)
     return near[np.argsort(values[near] <= cut + margin, kind="stable")[:count]]
-
-
-def first_two_tie(values: Array) -> bool:
-    """Tell whether only rounding separates the two largest values."""
-    return bool(
-        np.count_nonzero(values >= (1 - SUM_ERROR / 2 * eps(values.dtype)) * values.max()) > 1
-    )
 
 
 def favour_earlier(gram: Array) -> None:

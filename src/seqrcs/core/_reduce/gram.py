@@ -6,9 +6,19 @@ from typing import Any
 import numpy as np
 
 from ..._inputs.sources import Blocks, ColumnSource
-from ..._runtime import Array, Block, kernel
+from ..._runtime import Array, Block, kernel, tuning
 from ..._runtime.blas import subtract_product
-from ..._runtime.blocks import abs2, adjoint, is_dense, multiply, ranges, whole_pieces
+from ..._runtime.blocks import (
+    abs2,
+    adjoint,
+    flatten,
+    is_dense,
+    multiply,
+    ranges,
+    unit_stride_axis,
+    whole_pieces,
+)
+from ..._runtime.compiled_blas import ADJOINT, GEMM, PLAIN, call, routines
 from ..._runtime.noise import PIECE
 from ..._runtime.shifted import Shifted, stored_part
 
@@ -41,7 +51,11 @@ def gram(source: ColumnSource) -> Array:
 
     def term(chunk: Block) -> Array:
         chunk = (chunk if is_dense(chunk) else chunk.toarray()).astype(wide, copy=False)
-        return multiply(chunk, adjoint(chunk), piece)
+        if d > tuning().narrow_gram or unit_stride_axis(chunk) is None or not chunk.size:
+            return multiply(chunk, adjoint(chunk), piece)
+        (a, ld, by_row), total = flatten(chunk), np.zeros((d, d), wide)
+        _add_narrow_gram(routines(wide), a, ld, by_row, chunk.shape[1], piece, total)
+        return total if by_row else total.T
 
     def visit_sparse(blocks: Blocks) -> Array:
         total = np.zeros((d, d), wide)
@@ -103,6 +117,26 @@ def _compressed(matrix: Block, dtype: np.dtype[Any]) -> tuple[Array, Array, Arra
         matrix.indices.astype(np.uint32),
         matrix.data.astype(dtype),
     )
+
+
+@kernel
+def _add_narrow_gram(
+    blas: Array, a: Array, ld: int, by_row: bool, width: int, piece: int, total: Array
+) -> None:
+    """Add the Gram matrix of a block as `flatten` gives it, or its transpose if not `by_row`.
+
+    With so few rows, a general product is quicker than one that uses the symmetry.
+    """
+    d, one, zero, run = len(total), a.dtype.type(1), a.dtype.type(0), np.empty_like(total)
+    left, right = (ADJOINT, PLAIN) if by_row else (PLAIN, ADJOINT)
+    for first in range(0, width, piece * _RUN):
+        for start in range(first, min(first + piece * _RUN, width), piece):
+            b, m = a[start if by_row else start * ld :], min(piece, width - start)
+            kept = one if start > first else zero
+            call(blas[GEMM], (left, right, d, d, m, one, b, ld, b, ld, kept, run, d))
+        for i in range(d):
+            for j in range(d):
+                total[i, j] += run[i, j]
 
 
 @kernel

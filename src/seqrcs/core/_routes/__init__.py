@@ -44,7 +44,7 @@ def route_for(source: ColumnSource, request: Request, rng: np.random.Generator) 
     if size:
         return WideWithLongest(CyclicOperator(size, n, draw_seed(rng)))
     if cost_model.copying_pays(d, n, k):
-        return Square(draw_seed(rng))
+        return Square()
     if cost_model.is_small(d, n, k) or not cost_model.blocks_fit(n, source.is_sparse):
         return Direct()
     return Blocked(draw_seed(rng))

@@ -1,13 +1,12 @@
 """The route for a k that is a large share of both dimensions."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from ..._inputs.sources import ColumnSource
 from ..._runtime import Array, Indices
-from .._certify.basis import Basis
+from .._certify.basis import Basis, basis_of
 from .._certify.known import Known
 from .._certify.rules import Rules
 from .._certify.scan import scan
@@ -20,32 +19,34 @@ from .._sketch.survey import Survey, survey
 from .direct import loaded
 
 
-@dataclass(frozen=True)
 class Square(Route):
-    """Blocked Householder QR with pivots from a small sketch, and swaps on its R."""
-
-    seed: int
+    """Blocked Householder QR with nearly greedy pivots, and swaps on its R."""
 
     def read(self, source: ColumnSource, request: Request) -> Survey:
         return survey(loaded(source), excluded=request.excluded)
 
     def extend(self, start: Proposal) -> Proposal:
         source, rules = start.surveyed.source, start.rules
-        pivots = partial(reflected_pivots, seed=self.seed)
-        basis, known = grow(source, start.basis, rules, pivots)
-        if known is None or known.residuals is None or not rules.swaps:
-            return start.with_basis(basis, known)
-        found = scan(source, basis, rules, known)
-        if is_strong(basis, found, rules):
-            return replace(start.with_basis(basis, known), scanned=found)
-        chosen = _swapped(basis, known, known.residuals, rules)
-        del basis, known  # with their copy of A
-        forced, others = (
-            start.basis.leading(rules.n_forced),
-            np.delete(np.arange(source.shape[1]), chosen),
-        )
-        just_those = replace(rules, limit=len(chosen))
-        return start.with_basis(*grow(source, forced, just_those, pivots, barred=others))
+        return with_swaps(start.with_basis(*grow(source, start.basis, rules, reflected_pivots)))
+
+
+def with_swaps(proposal: Proposal) -> Proposal:
+    """Make any swaps on the R that reflections have left, and factor the new columns afresh."""
+    source, rules = proposal.surveyed.source, proposal.rules
+    basis, known = proposal.basis, proposal.known
+    if known is None or known.residuals is None or not rules.swaps:
+        return proposal
+    found = scan(source, basis, rules, known)
+    if is_strong(basis, found, rules):
+        return replace(proposal, scanned=found)
+    chosen = _swapped(basis, known, known.residuals, rules)
+    start = proposal.with_basis(basis_of(source, basis.indices[: rules.n_forced].copy()))
+    del proposal, basis, known  # with their copy of A
+    others, just_those = (
+        np.delete(np.arange(source.shape[1]), chosen),
+        replace(rules, limit=len(chosen)),
+    )
+    return start.with_basis(*grow(source, start.basis, just_those, reflected_pivots, others))
 
 
 def _swapped(basis: Basis, known: Known, R22: Array, rules: Rules) -> Indices:

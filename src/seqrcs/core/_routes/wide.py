@@ -10,8 +10,9 @@ from ..._runtime import Indices
 from ..._runtime.blocks import squared_norms
 from .._certify.basis import Basis
 from .._certify.rules import Rules
-from .._cost_model import is_small, long_column_count
+from .._cost_model import copying_pays, is_small, long_column_count
 from .._pivot.projection import projected_pivots
+from .._pivot.reflection import reflected_pivots
 from .._pivot.repair import strong_rrqr
 from .._request import Pool, Proposal, Request, Route
 from .._sketch.operators import SparseOperator
@@ -72,11 +73,11 @@ class WideWithLongest(Wide):
         return survey(source, self.omega, excluded=request.excluded, n_long=count)
 
     def _strong_rrqr(self, columns: DenseSource, start: Basis, rules: Rules) -> Basis:
-        # Exact pivots choose better, and cost no more if most of the rows may be used up.
-        is_most = 2 * rules.limit > columns.shape[0]
-        if is_most or is_small(*columns.shape, rules.limit):
+        size = *columns.shape, rules.limit
+        if is_small(*size) and not copying_pays(*size):
             return strong_rrqr(columns, start, rules)
-        return strong_rrqr(columns, start, rules, projected_pivots)
+        copies = 4 * rules.limit > columns.shape[0] or copying_pays(*size)
+        return strong_rrqr(columns, start, rules, reflected_pivots if copies else projected_pivots)
 
     def _choose_among(self, candidates: Indices, start: Proposal) -> Proposal:
         # Stopping at f = 2 here would leave errors a fifth above pivoted QR's on falling spectra.

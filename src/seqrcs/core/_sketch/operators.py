@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.fft
-import scipy.sparse
+import scipy.sparse  # and SciPy imports `scipy.fft` when that is first used
 
 from ..._runtime import Array, Block, Indices
 from ..._runtime.blocks import flatten, is_dense, multiply, ranges, real_dtype, squared_norms

@@ -86,7 +86,7 @@ class Longest(NamedTuple):
         return Longest(indices[keep], norms[keep], max(cap, float(cut)))
 
 
-class _Spread(NamedTuple):
+class Spread(NamedTuple):
     """The least of the allowed columns' squared norms, their sum, and the sum of their squares."""
 
     least: float = math.inf
@@ -94,14 +94,14 @@ class _Spread(NamedTuple):
     squares: float = 0.0
 
     @classmethod
-    def of(cls, norms: Array, skipped: Indices) -> "_Spread":
+    def of(cls, norms: Array, skipped: Indices) -> "Spread":
         own = (np.delete(norms, skipped) if len(skipped) else norms).astype(np.float64, copy=False)
         with np.errstate(all="ignore"):
             return cls(float(own.min(initial=math.inf)), float(own.sum()), float(own @ own))
 
-    def joined(self, other: "_Spread") -> "_Spread":
+    def joined(self, other: "Spread") -> "Spread":
         least = min(self.least, other.least)
-        return _Spread(least, self.total + other.total, self.squares + other.squares)
+        return Spread(least, self.total + other.total, self.squares + other.squares)
 
     def n_tied(self, longest: float) -> int:
         """Weigh each norm by itself, so that zero columns do not count."""
@@ -113,7 +113,7 @@ class _Partial(NamedTuple):
     sketch: Array | None
     energy: float
     long: Longest
-    spread: _Spread
+    spread: Spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,14 +129,14 @@ class FirstRead:
     def visit(self, blocks: Blocks) -> _Partial:
         """Summarise a run of blocks."""
         operator, energy, long = self.operator, 0.0, Longest(NO_INDICES, np.empty(0), 0.0)
-        spread = _Spread()
+        spread = Spread()
         sketch = Accumulator(self.rows, operator.size if operator else 0, self.dtype)
         for start, block in blocks:
             skipped = within(self.excluded, start, block.shape[1])
             norms = operator.add(sketch, start, block, skipped) if operator else column_norms(block)
             with np.errstate(over="ignore"):
                 energy += float(norms.sum(dtype=np.float64))
-            spread = spread.joined(_Spread.of(norms, skipped))
+            spread = spread.joined(Spread.of(norms, skipped))
             long = self._with_block(long, start, norms, skipped)
         with np.errstate(all="ignore"):
             return _Partial(sketch.total() if operator else None, energy, long, spread)
@@ -147,7 +147,7 @@ class FirstRead:
         with np.errstate(over="ignore"):
             energy = float(norms.sum(dtype=np.float64))
         long = self._with_block(long, 0, norms.copy(), self.excluded)
-        return _Partial(None, energy, long, _Spread.of(norms, self.excluded))
+        return _Partial(None, energy, long, Spread.of(norms, self.excluded))
 
     def merge(self, left: _Partial, right: _Partial) -> _Partial:
         """Combine the summaries of adjacent runs."""
