@@ -46,8 +46,7 @@ def is_small(d: int, n: int, k: int) -> bool:
     most = tuning().small_work
     if d >= tuning().tall_ratio * n:  # it competes with the Gram matrix
         most = min(most // 12 + d * n * n // 2, most)
-    slowness = 1 if d * n <= tuning().small_entries else 3  # of a read from beyond the cache
-    return d * n <= tuning().uncached_entries and slowness * d * k * (n + 3 * k) <= most
+    return d * n <= tuning().small_entries and d * k * (n + 3 * k) <= most
 
 
 def is_quick(d: int, n: int, k: int) -> bool:
