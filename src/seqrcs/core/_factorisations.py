@@ -92,10 +92,10 @@ def qrcp(A: Matrix, k: int | None = None, *, rtol: float | None = None) -> Pivot
     d, n = source.shape
     k, rtol = check_target(min(d, n) if k is None and rtol is None else k, rtol, source.shape)
     request = Request(GreedyPivots(), k, rtol, route=Direct())
-    if not (k == min(d, n) > 0 and rtol is None and n < 8 * d):
-        with one_threaded_level():
-            return _factor(A, source, request, np.random.default_rng(0))
+    is_whole = k == min(d, n) > 0 and rtol is None and n < 8 * d
     with one_threaded_level():
+        if not is_whole:
+            return _factor(A, source, request, np.random.default_rng(0))
         found = quick_proposal(source, request, reflects=True)
         if found and found.basis.rank == k:
             return _factors_of(A, source, found.settled(found.basis, None))
@@ -172,9 +172,11 @@ def _factors_of(A: Matrix, source: ColumnSource, outcome: Outcome) -> PivotedQR:
 def _pivots_first(pivots: Indices, n: int) -> tuple[Indices, Indices]:
     """Move the pivots to the front and the columns that they displace into the vacated places."""
     k = len(pivots)
-    chosen, perm = set(pivots.tolist()), np.arange(n)
-    vacated = np.array(sorted(j for j in chosen if j >= k), np.intp)
-    perm[vacated], perm[:k] = [j for j in range(k) if j not in chosen], pivots
+    perm, vacated = np.arange(n), np.sort(pivots[pivots >= k])
+    is_displaced = np.ones(k, bool)
+    is_displaced[pivots[pivots < k]] = False
+    perm[vacated] = is_displaced.nonzero()[0]
+    perm[:k] = pivots
     return perm, vacated
 
 

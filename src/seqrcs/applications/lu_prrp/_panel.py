@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -69,7 +70,7 @@ def _pivot_rows(
     if request.embedding is None:
         found = quick_pivots(rows.T, width, None, request.objective.f)
         is_full = found and found.is_settled and len(found.indices) == width
-        if found and is_full and _keeps_half(found.omega * found.rules.longest, rows):
+        if found and is_full and _keeps_half(found.omega * found.rules.longest, rows.dtype):
             return found.indices, None
     _require_finite(rows)
     request = replace(request, k=width, embedding=request.embedding if m > 2 * width else None)
@@ -118,14 +119,14 @@ def _is_safely_invertible(outcome: Outcome, request: Request) -> bool:
     info = np.finfo(outcome.basis.dtype)
     return (
         outcome.basis.rank == request.k
-        and _keeps_half(outcome.basis.omega_max() * outcome.surveyed.longest, outcome.basis.R)
+        and _keeps_half(outcome.basis.omega_max() * outcome.surveyed.longest, outcome.basis.dtype)
         and outcome.surveyed.exponent < _SAFE_RANGE * info.maxexp
         and (outcome.certificate is None or outcome.certificate.f <= request.objective.f)
     )
 
 
-def _keeps_half(condition: float, like: Array) -> bool:
-    return condition < eps(like.dtype) ** -0.5
+def _keeps_half(condition: float, dtype: np.dtype[Any]) -> bool:
+    return condition < eps(dtype) ** -0.5
 
 
 def _orthonormal_basis(rows: Array) -> Array:
@@ -147,9 +148,9 @@ def _factor_block(block: Array, request: Request, rng: np.random.Generator) -> I
     peak = float(np.abs(block).max())
     scaled, exponent = (block, 0) if is_safe_scale(peak * peak, block.dtype) else near_one(block)
     packed, order = np.array(scaled, order="C"), np.arange(width)
-    peak = eliminate_block(routines(packed.dtype), packed, np.empty_like(packed), order)
+    growth = eliminate_block(routines(packed.dtype), packed, np.empty_like(packed), order)
     usual = max(_USUAL_INVERSE, math.sqrt(width) / 2)  # in a large one they grow like the root
-    if width > 2 and not peak <= usual:
+    if width > 2 and not growth <= usual:
         return halve(block, request, rng)
     if exponent:
         packed = np.where(np.tri(width, k=-1, dtype=bool), packed, rescale(packed, -exponent))

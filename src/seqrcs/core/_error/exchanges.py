@@ -180,9 +180,7 @@ class Exchanges:
 
         def price(part: slice) -> None:
             block, norms = self._candidates[:, part], self._norms[part]
-            coordinates = multiply(adjoint(Q), block)
-            downdated = norms - squared_norms(coordinates)
-            figures.lengths[part] = recompute_where_lost(Q, block, norms, coordinates, downdated)
+            coordinates, figures.lengths[part] = _projected(block, norms, Q)
             figures.X[:k, part], figures.M[:k, part] = inverse @ coordinates, multiply(pulls, block)
 
         parallel_map(price, _parts(len(self._norms), Q))
@@ -206,11 +204,16 @@ def squared_error(target: Block, Q: Array) -> float:
 
     def of_part(part: slice) -> float:
         block = target[:, part]
-        norms, coordinates = squared_norms(block), multiply(adjoint(Q), block)
-        downdated = norms - squared_norms(coordinates)
-        return float(recompute_where_lost(Q, block, norms, coordinates, downdated).sum(dtype=float))
+        return float(_projected(block, squared_norms(block), Q)[1].sum(dtype=float))
 
     return sum(parallel_map(of_part, _parts(target.shape[1], Q)))
+
+
+def _projected(block: Block, norms: Array, Q: Array) -> tuple[Array, Array]:
+    """Return the coordinates in Q of columns with these squared norms, and squared residuals."""
+    coordinates = multiply(adjoint(Q), block)
+    downdated = norms - squared_norms(coordinates)
+    return coordinates, recompute_where_lost(Q, block, norms, coordinates, downdated)
 
 
 def _parts(n: int, factor: Block) -> list[slice]:

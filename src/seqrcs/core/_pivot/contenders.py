@@ -27,7 +27,7 @@ class Guide:
 
     sketch: Array  # Omega times the residual
     norms: Array  # squared and downdated
-    measured: Array  # what they were when last measured
+    measured: Array  # what they were at first
     is_free: Array
     longest: float
     most: int  # contenders by norm, unless a block has more pivots

@@ -1,6 +1,5 @@
 """Extend a basis by any way to pivot, but by no column that is magnified noise."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import TypeAlias
@@ -11,7 +10,7 @@ from ..._inputs.sources import ColumnSource, DenseSource
 from ..._runtime import NO_INDICES, Block, Indices, tuning
 from .._certify.basis import Basis, basis_of
 from .._certify.known import Pivoted
-from .._certify.rules import Rules
+from .._certify.rules import Rules, tolerance_for
 from .._certify.scan import Scan, scan
 from .._certify.scores import Scorer, noise_among
 from .._cost_model import copying_pays, is_small
@@ -87,7 +86,7 @@ def _noise_columns(source: ColumnSource, basis: Basis, rules: Rules) -> Indices:
 def in_pivot_order(basis: Basis, n_forced: int, target: Target | None = None) -> Basis:
     """Factor the columns in the order in which pivoting would take them, after the forced ones."""
     own, rank = DenseSource(basis.columns), basis.rank
-    tiny = math.sqrt(np.finfo(own.dtype).tiny)
+    tiny = tolerance_for(None, 0, own.dtype)
     if rank == n_forced:
         return basis
     every, forced = Rules(limit=rank, longest=0, tolerance=tiny), basis_of(own, np.arange(n_forced))
