@@ -21,6 +21,7 @@ from oracles import (
 )
 from seqrcs.applications import cur, hoid, lowrank, tensor_cur
 from seqrcs.applications._accuracy.leading import energy_outside_corners
+from seqrcs.applications._accuracy.tolerance import Search, Trial
 from seqrcs.core import CountSketch
 
 
@@ -236,3 +237,12 @@ def test_a_near_miss_does_not_hide_the_ranks_just_above_it():
     missed, met = (hoid(X, ranks, objective="error", rng=0) for ranks in [(1, 1), (1, 2)])
     rtol = 0.9 * missed.error + 0.1 * met.error
     assert hoid(X, rtol=rtol, objective="error", rng=0).ranks == met.ranks
+
+
+def test_an_exact_trial_does_not_hide_the_ranks_below_it():
+    errors = np.append(np.geomspace(1, 1e-2, 99), 0)
+
+    def attempt(ranks):
+        return Trial(None, ranks, errors[ranks[0] - 1] + 1e-15, lambda: errors[: ranks[0]] + 1e-30)
+
+    assert Search(attempt, errors[69] * 1.01, (100,)).run(attempt((60,))).ranks == (70,)

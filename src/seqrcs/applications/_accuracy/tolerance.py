@@ -20,6 +20,7 @@ Ranks: TypeAlias = tuple[int, ...]
 _REFINEMENTS = 8  # the most decompositions that follow the generous one
 _WORTHWHILE = 1.1  # a smaller saving in size does not repay another decomposition
 _NEAR = 1.5  # ranks that miss by less than this factor are tried if they save more than it
+_NEGLIGIBLE = 1e-2  # of the tolerance; smaller errors say nothing about the prediction
 _FAR_BELOW = 2  # a failure says nothing about ranks that are smaller by this factor in size
 _LEAST_GAIN = 1 / 16  # of the best mode's gain; modes that gain less do not double the core
 
@@ -111,14 +112,18 @@ class Search(Generic[R]):
             np.minimum(corner, trial.predict(), out=corner)
         size = self.size(self._best(trials).ranks)
         ranks, sizes, predicted = self._frontier(errors, size / _WORTHWHILE)
+        floor = _NEGLIGIBLE * self.rtol  # or at full rank a ratio would be one of rounding errors
         ratios = {
-            self.size(t.ranks): t.error / errors[tuple(np.subtract(t.ranks, 1))] for t in trials
+            self.size(t.ranks): max(t.error, floor)
+            / max(errors[tuple(np.subtract(t.ranks, 1))], floor)
+            for t in trials
         }
         known = sorted(ratios)
         expected = predicted * np.interp(sizes, known, [ratios[s] for s in known])
 
         missed = [s for trial in trials[grown:] if (s := self.size(trial.ranks)) < size]
-        last = max(missed, default=0)
+        # Errors scatter from one rank to the next, so each further miss calls for a longer step.
+        last = max(missed, default=0) * _WORTHWHILE ** ((len(missed) - 1) / 3)
         is_open = (expected <= self.rtol) & (sizes > last)
         if not is_open.any():
             # Interpolation magnifies noise the more, the larger the ranks, so ranks far below
