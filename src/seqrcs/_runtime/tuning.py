@@ -38,7 +38,12 @@ class Tuning:
     long_columns: int = 2**13  # so many of the longest may join the candidates of a small sketch
     small_entries: int = 2**21  # one pivot at a time is quickest while A stays in cache,
     small_work: int = 10**8  # and up to so many products
+    fewest_pivots: int = 4  # so few beat a sketch even at twice those entries
+    gram_speed: int = (
+        12  # tall input leaves for its Gram matrix at a share of `small_work` this small
+    )
     few_pivots: int = 40  # fewer do not repay a copy of A; half as many do if it is large
+    panel_aspect: int = 16  # panels are slow unless d**2 is this many times n
     tall_ratio: int = 6  # with fewer rows a column, factoring A costs less than reducing it first
     free_gram_columns: int = 64  # their Gram matrix costs no more than any other route's passes
     columns_per_pivot: int = 6  # from here on, blocks of pivots beat the Gram matrix

@@ -42,18 +42,21 @@ def default_sketch_size(d: int, n: int, k: int, is_sparse: bool) -> int | None:
 
 
 def is_small(d: int, n: int, k: int) -> bool:
-    """Tell whether to take one pivot at a time, in the compiled loop."""
-    most = tuning().small_work
+    """Tell whether to take one pivot at a time."""
+    most, entries = tuning().small_work, tuning().small_entries
     if d >= tuning().tall_ratio * n:  # it competes with the Gram matrix
-        most = min(most // 12 + d * n * n // 2, most)
-    return d * n <= tuning().small_entries and d * k * (n + 3 * k) <= most
+        most = min(most // tuning().gram_speed + d * n * n // 2, most)
+    if k <= tuning().fewest_pivots and 8 * k <= min(d, n):  # then Q and R are small beside A
+        entries *= 2
+    return d * n <= entries and d * k * (n + 3 * k) <= most
 
 
 def is_quick(d: int, n: int, k: int) -> bool:
     """Tell whether the pivots take so little time that the driver's own steps would show."""
     if not copying_pays(d, n, k):
         return is_small(d, n, k)
-    return d * n * k <= tuning().small_work // (6 if d >= tuning().tall_ratio * n else 1)
+    is_tall = d >= tuning().tall_ratio * n
+    return d * n * k <= tuning().small_work // (tuning().gram_speed // 2 if is_tall else 1)
 
 
 def reduction_pays(d: int, n: int, k: int, is_streamed: bool) -> bool:
@@ -84,7 +87,7 @@ def copying_pays(d: int, n: int, k: int) -> bool:
     if k * (2 if 2 * d * n > tuning().small_entries else 1) < tuning().few_pivots:
         return False
     if d * n <= tuning().uncached_entries:
-        return 16 * n <= d * d  # the panels of short columns are slow
+        return tuning().panel_aspect * n <= d * d
     if d >= 2 * tuning().tall_ratio * n:
         return False
     return 3 * k >= min(d, n) if n <= 3 * d else 2 * k >= d and n <= 8 * d

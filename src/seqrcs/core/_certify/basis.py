@@ -9,10 +9,11 @@ import numpy as np
 from ..._inputs.sources import ColumnSource
 from ..._runtime import Array, Indices, tuning
 from ..._runtime.blas import solve_triangular_in_place
-from ..._runtime.blocks import squared_norms
+from ..._runtime.blocks import ranges, squared_norms
 from ..._runtime.noise import eps, magnified_floor, noise_floor
 from .factors import Factors, OfColumns
 
+_PANEL = 96
 _PROBES = 16
 _MOST_ROUNDING = 0.1  # no residual of this share of a column is put down to its mean's rounding
 
@@ -77,7 +78,13 @@ class Basis:
 
     def coefficients(self, coordinates: Array) -> Array:
         """Return ``R^-1 @ coordinates``."""
-        return self.inverse @ coordinates
+        inverse, rank = self.inverse, self.rank
+        if rank < 2 * _PANEL:
+            return inverse @ coordinates
+        out = np.empty(coordinates.shape, np.result_type(inverse, coordinates))
+        for rows in ranges(rank, _PANEL):  # half the products would be with zeros
+            np.matmul(inverse[rows, rows.start :], coordinates[rows.start :], out=out[rows])
+        return out
 
     def omega_max(self, first: int = 0) -> float:
         """Return the largest omega from position `first` on."""

@@ -1,5 +1,6 @@
 """Extend a basis by any way to pivot, but by no column that is magnified noise."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import TypeAlias
@@ -32,7 +33,9 @@ def exact_pivots(
     size, is_elsewhere = (*source.shape, rules.limit), source.out_of_core
     if target is None and not is_elsewhere and copying_pays(*size):
         return reflected_pivots(source, start, rules, barred, is_exact=True)
-    if target is None and (is_elsewhere or not is_small(*size)):
+    is_at_hand = isinstance(source, DenseSource) and source.is_in_place
+    is_bulky = not is_at_hand and math.prod(source.shape) > tuning().small_entries
+    if target is None and (is_elsewhere or is_bulky or not is_small(*size)):
         chosen = streamed_pivots(source, start, rules, barred)
         return Pivoted(basis_of(source, chosen) if len(chosen) > start.rank else start)
     floors = rules.floors(min(rules.limit, source.shape[1]), source.dtype)
