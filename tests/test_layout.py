@@ -36,7 +36,7 @@ LAYERS = [
     ["gallery", "plot", "applications._accuracy"],
     [
         f"applications.{name}"
-        for name in ("deim", "lowrank", "lu_prrp", "regression", "sensors", "tensor")
+        for name in ("cholesky", "deim", "lowrank", "lu_prrp", "regression", "sensors", "tensor")
     ],
     ["applications"],
     ["interop"],

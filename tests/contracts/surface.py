@@ -32,5 +32,5 @@ PARAMETERS = {
     name: [key for key in inspect.signature(value).parameters if key != "self"]
     for name, value in _callables()
 }
-MATRICES = {"A", "X", "U", "snapshots", "fields", "field", "basis_matrix"}
+MATRICES = {"A", "K", "X", "U", "snapshots", "fields", "field", "basis_matrix"}
 TAKE_DATA = {name for name, keys in PARAMETERS.items() if keys and keys[0] in MATRICES}

@@ -14,7 +14,7 @@ from oracles import random
 from seqrcs import applications as apps
 from seqrcs import core, plot
 from seqrcs.interop.pysensors import SensorOptimizer
-from seqrcs.interop.sklearn import ColumnSelector
+from seqrcs.interop.sklearn import ColumnSelector, Nystroem
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:include and exclude leave")
 
@@ -25,6 +25,7 @@ FRAME = pd.DataFrame(random((N, N)), ROWS, COLUMNS)
 BASIS = FRAME.iloc[:3].T
 ON_ROWS, ON_COLUMNS = pd.Series(random(N, seed=1), ROWS), pd.Series(random(N, seed=2), COLUMNS)
 AMOUNTS, FIRST = 9 * ON_COLUMNS**2, pd.Series(np.arange(N) < 2, COLUMNS)
+KERNEL = (FRAME.T @ FRAME).rename_axis("other")
 MOST = ~FIRST.shift(5, fill_value=True).cummin() & ~FIRST
 POINTS = {"include": FIRST, "exclude": MOST, "costs": AMOUNTS, "weights": AMOUNTS}
 
@@ -41,12 +42,26 @@ def drawn(ax):
     return np.concatenate([np.ravel(part) for part in parts])
 
 
+def outcome(call, *arguments, **options):
+    """The factor, or nothing if entries that went by position contradict each other."""
+    try:
+        return call(*arguments, **options).factor
+    except ValueError as error:
+        if str(error).startswith(("K is not", "diagonal differs")):
+            return ()
+        raise
+
+
 def with_option(call, key, value):
     return lambda given: call(**{key: given(value)})
 
 
 def with_leverage(call, key):
     return lambda given: call(**{key: core.LessRows(6, 0.5, given(AMOUNTS**4))})
+
+
+def cholesky(K=KERNEL, **options):
+    return apps.pivoted_cholesky(K, 3, **options)
 
 
 def function_cases():
@@ -70,6 +85,7 @@ def function_cases():
         "ColumnSelector": selector,
         "SensorOptimizer": optimizer,
         "place_sensors": sensors,
+        "pivoted_cholesky": lambda **options: cholesky(**options).indices,
         "deim": points(apps.deim),
         "pod_deim": points(apps.pod_deim),
         "se_qrcs": lambda **options: core.se_qrcs(FRAME, 3, certify=False, rng=0, **options).perm,
@@ -82,6 +98,11 @@ def function_cases():
                 yield (name, key), with_option(call, key, value)
         if "embedding" in keys:
             yield (name, "embedding"), with_leverage(call, "embedding")
+    yield ("pivoted_cholesky", "K"), lambda given: outcome(cholesky, given(KERNEL, 0))
+    yield (
+        ("pivoted_cholesky", "diagonal"),
+        lambda given: outcome(cholesky, diagonal=given(pd.Series(np.diag(KERNEL), COLUMNS))),
+    )
     yield ("certify", "indices"), lambda given: core.certify(FRAME, given(FIRST)).f
     yield ("error_curve", "selection"), lambda given: core.error_curve(FRAME, given(FIRST)).errors
     yield ("plot.points", "indices"), lambda given: drawn(plot.points(ON_COLUMNS, given(FIRST)))
@@ -140,6 +161,9 @@ def method_cases():
                 given(ON_COLUMNS.iloc[result.indices])
             ),
         )
+    yield ("PivotedCholesky.solve", "B"), of(cholesky, "solve", ON_COLUMNS, 0.1)
+    mapping = stored(Nystroem(n_components=3, random_state=0).fit(FRAME))
+    yield ("Nystroem.transform", "X"), lambda given: mapping.transform(given(FRAME.T, 0).T)
     fitted = stored(ColumnSelector(3, random_state=0).fit(FRAME))
     chosen = FRAME.iloc[:, np.sort(fitted.indices_)]
     yield ("ColumnSelector.transform", "X"), lambda given: fitted.transform(given(FRAME.T, 0).T)
@@ -154,12 +178,14 @@ SETTINGS = """
     k rtol atol f objective center scale oversample certify rng progress k_sketch approximate n p
     size sparsity distortion load construction q b panel by oversampling power_iterations ranks
     sequential fiber_modes n_points rank energy n_sensors min_distance trans ax style
-    n_features_to_select random_state
+    n_features_to_select random_state shift kernel gamma coef0 degree kernel_params n_components
+    n_jobs
 """.split()  # noqa: SIM905
 EXEMPT = {
     ("pod_deim", "options"),  # those of deim, which are all tried
     ("lu_prrp", "embedding"),  # it refuses leverage scores
     ("ColumnSelector.fit", "y"),  # it is ignored
+    ("Nystroem.fit", "y"),
     *(("qdeim", key) for key in PARAMETERS["qdeim"]),  # pyMOR's vectors have no labels
 }
 
@@ -221,6 +247,7 @@ RESULTS = {
     "columns": lambda A: apps.lowrank(A, 3, rng=0),
     "rows": lambda A: apps.lowrank(A.T, 3, by="rows", rng=0),
     "points": lambda A: apps.pod_deim(A.T, 3, rng=0),
+    "landmarks": lambda A: cholesky(A.to_pandas().corr() if hasattr(A, "dims") else A.corr()),
     "sensors": lambda A: apps.place_sensors(A, 3),
 }
 

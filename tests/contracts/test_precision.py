@@ -37,12 +37,13 @@ RANKS = {
     "tensor_cur": lambda A: apps.tensor_cur(A, rtol=0, rng=0).ranks[0],
     "pod_deim": lambda A: len(apps.pod_deim(A, rng=0).indices),
     "independent_columns": lambda A: len(apps.independent_columns(A).kept),
+    "pivoted_cholesky": lambda A: apps.pivoted_cholesky(A.T @ A, rtol=0).rank,
     "ColumnSelector.fit": lambda A: ColumnSelector(rtol=0, random_state=0).fit(A).rank_,
     "SensorOptimizer.fit": lambda A: SensorOptimizer().fit(A).interpolation_.basis.shape[1],
 }
 DECIDE_NO_RANK = {"lu_prrp", "lu_gepp", "LU.backward_error", "deim", "qdeim", "place_sensors"}
 DECIDE_NO_RANK |= {n for n in TAKE_DATA if n.endswith(("sketch", "matrix", "transform"))}
-DECIDE_NO_RANK |= {n for n in TAKE_DATA if n.startswith("plot.")}
+DECIDE_NO_RANK |= {n for n in TAKE_DATA if n.startswith(("plot.", "Nystroem."))}
 CENTRED = {
     "select_columns": lambda A: core.select_columns(A, rtol=0, center=True, rng=0).rank,
     "certify": lambda A: sum(

@@ -19,7 +19,7 @@ from seqrcs import applications as apps
 from seqrcs import core, plot
 from seqrcs.interop.pymor import qdeim
 from seqrcs.interop.pysensors import SensorOptimizer
-from seqrcs.interop.sklearn import ColumnSelector
+from seqrcs.interop.sklearn import ColumnSelector, Nystroem
 from strategies import seeds
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -36,6 +36,10 @@ def drawn(ax):
 
 def fitted(X):
     return ColumnSelector(3, random_state=0).fit(X)
+
+
+def mapping(unit):
+    return Nystroem("linear", n_components=4, random_state=0).fit(unit * A.T)
 
 
 def sensors(units):
@@ -75,6 +79,9 @@ CASES = {
     "ColumnSelector.inverse_transform": lambda u, r, c: (
         fitted(A).inverse_transform(u * A[:, :3]) / u
     ),
+    "pivoted_cholesky": lambda u, r, c: apps.pivoted_cholesky(u * A.T @ A, rtol=0.01).indices,
+    "Nystroem.fit": lambda u, r, c: mapping(u).component_indices_,
+    "Nystroem.transform": lambda u, r, c: mapping(u).transform(u * A.T) / u,
     "SensorOptimizer.fit": lambda u, r, c: SensorOptimizer().fit(u * A.T).pivots_,
     "plot.spectrum": lambda u, r, c: drawn(plot.spectrum(u * A, [1, 2])) / u,
     "plot.error_curve": lambda u, r, c: drawn(plot.error_curve(A * c, [1, 2], scale=True)),

@@ -8,8 +8,8 @@ from sklearn.datasets import load_digits
 from sklearn.preprocessing import StandardScaler
 
 from oracles import random
-from seqrcs.interop import sklearn as adapter
 from seqrcs.interop.sklearn import ColumnSelector
+from seqrcs.interop.sklearn import _selector as adapter
 
 X = random((6, 3))
 

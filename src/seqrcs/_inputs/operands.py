@@ -18,6 +18,11 @@ def _with_rows(array: Array, name: str, rows: int) -> Array:
     return array
 
 
+def right_hand_side(B: ArrayLike, rows: int, axis: Kept, name: str = "B") -> Array:
+    """Return B as a finite vector or matrix whose rows lie along an axis of that length."""
+    return _with_rows(finite_array(in_order(name, B, 0, restored(axis)), name), name, rows)
+
+
 class Operator(ABC):
     """A product of two factors, which `scipy.sparse.linalg.aslinearoperator` accepts."""
 
@@ -37,7 +42,7 @@ class Operator(ABC):
 
     def _right_hand_side(self, B: ArrayLike, axis: int = 0) -> Array:
         """Return B as a finite vector or matrix whose rows lie along an axis of the matrix."""
-        return _with_rows(finite_array(self._aligned("B", B, axis), "B"), "B", self.shape[axis])
+        return right_hand_side(B, self.shape[axis], self._axes[axis])
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -110,12 +110,21 @@ def subtract_product(C: Array, A: Array, B: Array) -> None:
 
 def solve_triangular_in_place(T: Array, B: Array, *, lower: bool, unit: bool = False) -> None:
     """Overwrite B with ``inv(T) @ B``, reading one triangle of T."""
+    _apply_triangle("trsm", T, B, lower, unit)
+
+
+def multiply_triangular_in_place(T: Array, B: Array, *, lower: bool) -> None:
+    """Overwrite B with ``T @ B``, reading one triangle of T."""
+    _apply_triangle("trmm", T, B, lower, False)
+
+
+def _apply_triangle(routine: str, T: Array, B: Array, lower: bool, unit: bool) -> None:
     if B.size == 0:
         return
     (flip_b, ldb), (flip_t, ldt) = _layout(B), _layout(T)
     char = B.dtype.char
     _call(
-        "trsm", char, b"R" if flip_b else b"L", b"L" if lower != flip_t else b"U",
+        routine, char, b"R" if flip_b else b"L", b"L" if lower != flip_t else b"U",
         b"N" if flip_b == flip_t else b"T", b"U" if unit else b"N",
         *(B.T if flip_b else B).shape, _constant(1, char), T, ldt, B, ldb,
     )  # fmt: skip

@@ -84,6 +84,13 @@ class Tuning:
     sensor_modes: int = 256  # a longer record is compressed to so many, or to two for each sensor
     sensor_sweeps: int = 3  # of exchanges; most of the gain is in the first
 
+    # Pivoted Cholesky.
+    kernel_sample: int = 256  # points that compete in one round, or twice as many if R is large
+    kernel_sample_per_pivot: int = 4  # with fewer, pivots by error would fit the sample
+    kernel_trace_share: float = 0.9  # once a round gains so much, its sample is no longer typical
+    kernel_pivot_shares: tuple[float, float] = 0.8, 0.25  # of the largest residual; late and early
+    kernel_run: int = 4096  # the most points in a block that is asked for; more for few pivots
+
     # Bounds on loops. Ordinary input needs a few steps of each; rounding errors could need any.
     most_scans: int = 100  # in one repair
     most_swap_rounds: int = 32  # of growth and swaps between two scans

@@ -1,6 +1,7 @@
-"""LU, low-rank, tensor and DEIM decompositions, all built on the core's column selection."""
+"""Decompositions and choices of points, all built on the core's column selection."""
 
 from .._runtime.results import publish
+from .cholesky import PivotedCholesky, pivoted_cholesky
 from .deim import Interpolation, deim, pod_deim
 from .lowrank import cur, lowrank
 from .lowrank._results import CUR, InterpolativeDecomposition
@@ -18,6 +19,7 @@ __all__ = [
     "IndependentColumns",
     "Interpolation",
     "InterpolativeDecomposition",
+    "PivotedCholesky",
     "Sensors",
     "cur",
     "deim",
@@ -26,6 +28,7 @@ __all__ = [
     "lowrank",
     "lu_gepp",
     "lu_prrp",
+    "pivoted_cholesky",
     "place_sensors",
     "pod_deim",
     "tensor_cur",

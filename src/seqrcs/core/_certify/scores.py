@@ -62,7 +62,9 @@ def known_scores(basis: Basis, known: Known, n_forced: int, coefficients: Array 
         _fill(X, omega2, n_forced, scores, part)
 
     width = chunk_width(basis.rank)
-    parallel_map(score, shares(count, width * (1 if basis.rank > 64 else 4), width * 4))
+    narrowest = width * (1 if basis.rank > 64 else 4)
+    # The copies stay small beside the coordinates.
+    parallel_map(score, shares(count, narrowest, min(max(count // 64, narrowest), 4 * width)))
     if coefficients is not None:
         coefficients[np.arange(basis.rank), basis.indices] = 1
     return scores

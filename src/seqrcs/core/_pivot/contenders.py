@@ -10,15 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._runtime import Array, Indices, parallel_map
+from ..._runtime import Array, Indices
 from ..._runtime.blas import lapack, subtract_product
-from ..._runtime.blocks import adjoint, count_leading, multiply, squared_norms
+from ..._runtime.blocks import count_leading, squared_norms
 from ..._runtime.narrow import column_norms
-from ..._runtime.noise import SUM_ERROR, eps, noise_floor
-from ..._runtime.threads import shares
-from .ties import favour_earlier, largest_few
-
-_LOST = 8 * SUM_ERROR  # a difference of squares under this many eps of its terms has few digits
+from ..._runtime.noise import eps, noise_floor
+from .gram import LOST
+from .ties import largest_few
 
 
 @dataclass(eq=False)
@@ -47,13 +45,13 @@ class Guide:
         if len(free) <= count + size:
             return free
         sketch, norms = self.sketch, self.norms[free]
-        lost = norms < _LOST * eps(sketch.dtype) * self.measured[free]
+        lost = norms < LOST * eps(sketch.dtype) * self.measured[free]
         if lost.any():  # the sketch is downdated entry by entry, so it cancels far less
             norms[lost] = squared_norms(sketch)[free[lost]] / len(sketch)
         longest = free[largest_few(norms, count, norms.dtype)]
         # Among much shorter residuals than a block can take, rounding would choose.
         noise = 4 * noise_floor(size, sketch.dtype) * self.longest * math.sqrt(len(sketch))
-        least = math.sqrt(max(floors[0], _LOST * eps(sketch.dtype) * norms.max()))
+        least = math.sqrt(max(floors[0], LOST * eps(sketch.dtype) * norms.max()))
         spanning = _lu_pivots(sketch[:size] * is_free.astype(norms.dtype), max(noise, least))
         return np.union1d(longest, spanning)
 
@@ -66,18 +64,3 @@ def _lu_pivots(sketch: Array, noise: float) -> Indices:
     for place, other in enumerate(swaps[:count].tolist()):
         origins[place], origins[other] = origins.get(other, other), origins.get(place, place)
     return np.array([origins[place] for place in range(count)], np.intp)
-
-
-def greedy_among(residuals: Array, floors: Array) -> Indices:
-    """Return greedy pivots whose squares exceed `floors`, for as long as a Gram matrix can tell."""
-    d, count = residuals.shape
-    if not count:
-        return np.empty(0, np.intp)
-    pieces = shares(d, max(2**22 // count**2, 1), d)
-    grams = parallel_map(lambda rows: multiply(adjoint(residuals[rows]), residuals[rows]), pieces)
-    gram = sum(grams[1:], grams[0])
-    favour_earlier(gram)
-    visible = _LOST * eps(gram.dtype) * float(gram.diagonal().real.max())
-    factor, order, rank, _ = lapack("pstrf", gram.dtype)(gram.T, visible, overwrite_a=True)
-    pivots = factor.diagonal().real[: min(rank, len(floors))].astype(float)
-    return order[: count_leading(pivots**2 > floors[: len(pivots)])].astype(np.intp) - 1

@@ -8,7 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._runtime import Array, Indices, kernel
-from ..._runtime.compiled_blas import COPY, GEMM, GEMV, PLAIN, TRANSPOSED, call, squared_length
+from ..._runtime.compiled_blas import (
+    ADJOINT,
+    COPY,
+    GEMM,
+    GEMV,
+    PLAIN,
+    TRANSPOSED,
+    call,
+    squared_length,
+)
 from ..._runtime.jit import helper
 from ..._runtime.noise import PIECE
 
@@ -134,6 +143,57 @@ def pivot(
         row[best], picks[rank], bars[best] = length, best, _NO_BAR
         rank += 1
     return rank, lost > 0 and since < rank < d
+
+
+@kernel
+def pivot_on_gram(
+    blas: Array,
+    gram: Array,
+    weights: Array,
+    goal: Goal,
+    is_free: Array,
+    floor: float,
+    enough: float,
+    window: float,
+    rows: Array,
+    picks: Indices,
+) -> int:
+    """Like `pivot`, on ``A^H A`` and for the target ``A diag(weights)^(1/2)``; return the rank.
+
+    The goal holds only its numerators. It stops once the squared error has fallen by `enough`.
+    """
+    n, one, zero = len(gram), gram.dtype.type(1), gram.dtype.type(0)
+    norms, pull, moved = np.empty(n), np.empty(n, gram.dtype), np.empty(n, gram.dtype)
+    own = np.empty(len(picks), gram.dtype)
+    for j in range(n):
+        norms[j] = gram[j, j].real
+    for rank in range(len(picks)):
+        largest = 0.0
+        for j in range(n):
+            largest = max(largest, norms[j] * is_free[j])
+        if largest <= floor or enough <= 0:
+            return rank
+        best = _most_useful(goal, norms, is_free, largest, floor, window)
+        row, picks[rank], is_free[best], gain = rows[rank], best, 0, 0.0
+        for t in range(rank):
+            own[t] = rows[t, best].conjugate()
+        call(blas[COPY], (n, gram[best], 1, row, 1))
+        call(blas[GEMV], (PLAIN, n, rank, -one, rows, n, own, 1, one, row, 1))
+        scale = 1 / np.sqrt(norms[best])
+        for j in range(n):
+            row[j] *= scale
+            pull[j] = weights[j] * row[j]
+            gain += (pull[j] * row[j].conjugate()).real
+        # The weighted row times the error so far.
+        call(blas[GEMV], (PLAIN, n, n, one, gram, n, pull, 1, zero, moved, 1))
+        call(blas[GEMV], (ADJOINT, n, rank, one, rows, n, pull, 1, zero, own, 1))
+        call(blas[GEMV], (PLAIN, n, rank, -one, rows, n, own, 1, one, moved, 1))
+        for j in range(n):
+            square = (row[j] * row[j].conjugate()).real
+            goal.numerators[j] += gain * square - 2 * (row[j].conjugate() * moved[j]).real
+            norms[j] -= square
+        enough -= gain
+    return len(picks)
 
 
 @kernel

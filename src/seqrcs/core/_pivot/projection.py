@@ -23,7 +23,8 @@ from .._certify.qr import householder_qr
 from .._certify.rules import Rules
 from .._certify.scores import recompute_where_lost
 from .._sketch.row_sketch import RowSketch, project_into, row_sketch
-from .contenders import Guide, greedy_among
+from .contenders import Guide
+from .gram import greedy_among
 
 
 def block_size(shape: tuple[int, int], k: int, expects_all: bool) -> int:

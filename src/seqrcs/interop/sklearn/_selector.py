@@ -5,23 +5,19 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._inputs.arguments import check_count
-from .._inputs.arrays import in_memory, read_unmasked
-from .._inputs.axes import Kept, kept, part_of, restored
-from .._inputs.labels import in_order, matrix_axis
-from .._inputs.point_arguments import check_constraints
-from .._inputs.readers import anndata, pandas, storage_of, tables
-from .._runtime import Array, require
-from ..core import select_columns
-
-require("sklearn", "seqrcs.interop.sklearn", extra="sklearn", package="scikit-learn")
-
-from sklearn.base import BaseEstimator  # noqa: E402
-from sklearn.feature_selection import SelectorMixin  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data  # noqa: E402
-
-__all__ = ["ColumnSelector"]
+from ..._inputs.arguments import check_count
+from ..._inputs.arrays import in_memory
+from ..._inputs.axes import Kept, kept, part_of, restored
+from ..._inputs.labels import in_order, matrix_axis
+from ..._inputs.point_arguments import check_constraints
+from ..._inputs.readers import anndata, pandas, tables
+from ..._runtime import Array
+from ...core import select_columns
+from ._common import seed_from, unmasked
 
 
 class ColumnSelector(SelectorMixin, BaseEstimator):
@@ -85,9 +81,7 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         if tables.knows(X):
             in_memory(X := tables.without_index(X), "X", "ColumnSelector")  # names a bad column
         X, is_annotated = _matrix(X), anndata.knows(X)
-        if not (storage_of(X).is_sparse or hasattr(X, "columns")):
-            X = read_unmasked(X, "X")  # scikit-learn would drop a mask, or miss a fill value
-        X = validate_data(self, X, accept_sparse=("csc", "csr"), dtype="numeric")
+        X = validate_data(self, unmasked(X), accept_sparse=("csc", "csr"), dtype="numeric")
         if is_annotated and axis is not None:
             self.feature_names_in_ = np.asarray(axis.labels, dtype=object)
         k = self._count(*X.shape)
@@ -97,7 +91,6 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
         include, exclude = check_constraints(
             self.include, self.exclude, k, X.shape[1], names, "n_features_to_select"
         )
-        seed = check_random_state(None) if self.random_state is None else self.random_state
         selection = select_columns(
             X,
             k,
@@ -109,7 +102,7 @@ class ColumnSelector(SelectorMixin, BaseEstimator):
             oversample=self.oversample,
             include=include,
             exclude=exclude,
-            rng=seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed,
+            rng=seed_from(self.random_state),
         )
         self.indices_ = selection.indices.copy()
         self.rank_, self.certificate_ = selection.rank, selection.certificate
