@@ -1,13 +1,16 @@
-"""Standardised features against pivoted QR, and oversampling against greedy growth."""
+"""Features against pivoted QR and forward selection, and designs against greedy growth."""
 
 from argparse import Namespace
 from functools import partial
+from itertools import combinations, product
 
 import numpy as np
+import scipy.io
 import scipy.linalg
 import teneva
+from fastcan import FastCan
 from scipy.spatial.distance import cdist
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits, load_wine
 
 import _data
 from _harness import Table, main, peak_bytes, timed, timed_peer
@@ -79,6 +82,64 @@ def tied(options: Namespace) -> None:
         table.row(f"{name}, {len(A):,} x {A.shape[1]:,}", *np.divide(ours, peers).tolist())
 
 
+def forward_selection(X: np.ndarray, Y: np.ndarray, k: int) -> list[int]:
+    """Add the column that lowers the error most, for centred data."""
+    E, chosen = X / np.linalg.norm(X, axis=0), []
+    for _ in range(k):
+        lengths = np.linalg.norm(E, axis=0)
+        gains = np.linalg.norm(Y.T @ E, axis=0) / np.where(lengths > 1e-9, lengths, np.inf)
+        chosen.append(j := int(gains.argmax()))
+        E -= np.outer(E[:, j], E[:, j] @ E / lengths[j] ** 2)
+    return chosen
+
+
+def targets(options: Namespace) -> None:
+    """`target` on a random half of the samples: errors there, and on the other half"""
+    bands, digits = _data.pixels().T[:: 10 if options.quick else 1], load_digits()
+    is_target = np.arange(200) % 4 == 3
+    cases = [
+        ("Indian Pines, 150 bands for 50", bands[:, ~is_target], bands[:, is_target], 20),
+        ("digits, for 10 classes", digits.data, np.eye(10)[digits.target], 15),
+    ]
+    if options.data:
+        genes = scipy.io.loadmat(_data.existing(options.data / "tox171.mat"))
+        cases += [("TOX-171, for 4 classes", genes["X"], np.eye(4)[genes["Y"].ravel() - 1], 10)]
+    errors = [f"{half}: {by}" for half in ("Training", "Held out") for by in ("ours", "forward")]
+    table = Table("Table", "k", *errors, "Seconds on all samples", "Speed-up over fastcan")
+    for name, given, responses, k in cases:
+        train, test = np.array_split(np.random.default_rng(0).permutation(len(given)), 2)
+        X, Y = given[:, np.ptp(given[train], axis=0) > 0].astype(float), responses.astype(float)
+        seconds = timed(partial(select_columns, X, k, target=Y, center=True, rng=0))[0]
+        peers = [FastCan(k, eta=eta, verbose=0) for eta in {False, len(X) > 2 * X.shape[1]}]
+        fastest = min(timed_peer(partial(peer.fit, X, Y))[0] for peer in peers)
+        X, Y = X - X[train].mean(axis=0), Y - Y[train].mean(axis=0)
+        choices = (
+            select_columns(X[train], k, target=Y[train], rng=0).indices,
+            forward_selection(X[train], Y[train], k),
+        )
+        fits = [X[:, own] @ np.linalg.lstsq(X[train][:, own], Y[train])[0] for own in choices]
+        norm = np.linalg.norm
+        left = [norm((Y - fit)[half]) / norm(Y[half]) for half in (train, test) for fit in fits]
+        table.row(name, k, *left, seconds, fastest / seconds)
+
+
+def best_subsets(options: Namespace) -> None:
+    """How often one column of a small real table gets its best predictors"""
+    tables = [load_wine().data, np.c_[load_diabetes(return_X_y=True)]]
+    tables += [*np.split(load_breast_cancer().data, 2, axis=1), _data.pixels()[::14].T]
+    hits = []
+    for whole in tables[: 1 if options.quick else None]:
+        R = np.linalg.qr(whole - whole.mean(axis=0), mode="r")
+        for j, k in product(range(len(R)), (2, 4, 6)):
+            X, y = np.delete(R, j, axis=1), R[:, j]
+            Q = np.linalg.qr(X[:, list(combinations(range(len(R) - 1), k))].swapaxes(0, 1))[0]
+            bar = (1 - 1e-12) * np.linalg.norm(y @ Q, axis=1).max()
+            choices = select_columns(X, k, target=y).indices, forward_selection(X, y[:, None], k)
+            hits.append([np.linalg.norm(y @ np.linalg.qr(X[:, own])[0]) >= bar for own in choices])
+    ours, forward = np.mean(hits, axis=0)
+    print(f"\nOf {len(hits)} problems: ours {ours:.0%}, forward selection {forward:.0%}")
+
+
 def grow_greedily(A: np.ndarray, k: int) -> list[int]:
     """Start from LAPACK's pivots, and update the leverages with one product a step."""
     chosen = scipy.linalg.qr(A, mode="r", pivoting=True, check_finite=False)[1][: len(A)].tolist()
@@ -132,4 +193,4 @@ def oversampling(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [standardised, tied, oversampling], _data.DATA_OPTION)
+    main(__doc__, [standardised, tied, targets, best_subsets, oversampling], _data.DATA_OPTION)

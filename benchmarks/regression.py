@@ -53,5 +53,19 @@ def dummies(options: Namespace) -> None:
         compare(table, scipy.sparse.hstack(parts, format="csr"))
 
 
+def inflation(options: Namespace) -> None:
+    """`max_vif=10` on regressors with a few common factors"""
+    table = Table("rows", "columns", "dropped", "seconds", "seconds without the limit")
+    rng, sizes = (
+        np.random.default_rng(0),
+        [(10**6, 30), (10**5, 200), (20_000, 1000), (200, 20_000)],
+    )
+    for d, n in [(20_000, 30)] if options.quick else sizes:
+        X = rng.standard_normal((d, 5)) @ rng.standard_normal((5, n))
+        X += rng.uniform(0.3, 3, n) * rng.standard_normal((d, n)) + 10
+        seconds, result = timed(partial(independent_columns, X, max_vif=10))
+        table.row(d, n, len(result.dropped), seconds, timed(partial(independent_columns, X))[0])
+
+
 if __name__ == "__main__":
-    main(__doc__, [dense, dummies])
+    main(__doc__, [dense, dummies, inflation])

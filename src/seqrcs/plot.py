@@ -84,20 +84,22 @@ def error_curve(
     *,
     center: bool = False,
     scale: bool = False,
+    target: Any = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the relative Frobenius error of the first k chosen columns against k, with the SVD's.
 
-    The numbers are those of `core.error_curve`, which explains `center` and `scale`. The other
-    parameters are those of `spectrum`.
+    The numbers are those of `core.error_curve`, which explains `center`, `scale` and `target`. The
+    other parameters are those of `spectrum`.
     """
     ax, source = _axes(ax), as_source(A)
     curves = {
-        name: core.error_curve(A, indices, center=center, scale=scale)
+        name: core.error_curve(A, indices, center=center, scale=scale, target=target)
         for name, indices in _chosen(A, source, selections).items()
     }
     best = max((curve.best[1:] for curve in curves.values()), key=len, default=np.empty(0))
-    ax.plot(np.arange(1, len(best) + 1), best, "k:", label="truncated SVD")
+    if target is None or best.any():  # a vector is its own SVD
+        ax.plot(np.arange(1, len(best) + 1), best, "k:", label="truncated SVD")
     for i, (name, curve) in enumerate(curves.items()):
         counts = np.arange(1, len(curve.errors))
         ax.plot(counts, curve.errors[1:], f"-{_MARKERS[i % 6]}", label=name, markersize=4)

@@ -14,7 +14,7 @@ from oracles import random
 from seqrcs import applications as apps
 from seqrcs import core, plot
 from seqrcs.interop.pysensors import SensorOptimizer
-from seqrcs.interop.sklearn import ColumnSelector, Nystroem
+from seqrcs.interop.sklearn import CollinearityFilter, ColumnSelector, Nystroem
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:include and exclude leave")
 
@@ -103,6 +103,19 @@ def function_cases():
         ("pivoted_cholesky", "diagonal"),
         lambda given: outcome(cholesky, diagonal=given(pd.Series(np.diag(KERNEL), COLUMNS))),
     )
+    yield ("select_columns", "target"), lambda given: select(target=given(ON_ROWS))
+    yield (
+        ("ColumnSelector.fit", "y"),
+        lambda given: ColumnSelector(3, supervised=True).fit(FRAME, given(ON_ROWS)).indices_,
+    )
+    yield (
+        ("error_curve", "target"),
+        lambda given: core.error_curve(FRAME, FIRST, target=given(ON_ROWS)).errors,
+    )
+    yield (
+        ("plot.error_curve", "target"),
+        lambda given: drawn(plot.error_curve(FRAME, FIRST, target=given(ON_ROWS))),
+    )
     yield ("certify", "indices"), lambda given: core.certify(FRAME, given(FIRST)).f
     yield ("error_curve", "selection"), lambda given: core.error_curve(FRAME, given(FIRST)).errors
     yield ("plot.points", "indices"), lambda given: drawn(plot.points(ON_COLUMNS, given(FIRST)))
@@ -164,13 +177,14 @@ def method_cases():
     yield ("PivotedCholesky.solve", "B"), of(cholesky, "solve", ON_COLUMNS, 0.1)
     mapping = stored(Nystroem(n_components=3, random_state=0).fit(FRAME))
     yield ("Nystroem.transform", "X"), lambda given: mapping.transform(given(FRAME.T, 0).T)
-    fitted = stored(ColumnSelector(3, random_state=0).fit(FRAME))
-    chosen = FRAME.iloc[:, np.sort(fitted.indices_)]
-    yield ("ColumnSelector.transform", "X"), lambda given: fitted.transform(given(FRAME.T, 0).T)
-    yield (
-        ("ColumnSelector.inverse_transform", "X"),
-        lambda given: fitted.inverse_transform(given(chosen.T, 0).T),
-    )
+    for selector in ColumnSelector(3, random_state=0), CollinearityFilter(max_vif=2):
+        fitted = stored(selector.fit(FRAME))
+        chosen = FRAME.iloc[:, np.sort(fitted.indices_)]
+        for method, table in (fitted.transform, FRAME), (fitted.inverse_transform, chosen):
+            yield (
+                (f"{type(fitted).__name__}.{method.__name__}", "X"),
+                lambda given, method=method, table=table: method(given(table.T, 0).T),
+            )
 
 
 CASES = dict([*function_cases(), *method_cases()])
@@ -179,12 +193,12 @@ SETTINGS = """
     size sparsity distortion load construction q b panel by oversampling power_iterations ranks
     sequential fiber_modes n_points rank energy n_sensors min_distance trans ax style
     n_features_to_select random_state shift kernel gamma coef0 degree kernel_params n_components
-    n_jobs
+    n_jobs explained supervised max_vif intercept minimum_norm
 """.split()  # noqa: SIM905
 EXEMPT = {
     ("pod_deim", "options"),  # those of deim, which are all tried
     ("lu_prrp", "embedding"),  # it refuses leverage scores
-    ("ColumnSelector.fit", "y"),  # it is ignored
+    ("CollinearityFilter.fit", "y"),  # it is ignored
     ("Nystroem.fit", "y"),
     *(("qdeim", key) for key in PARAMETERS["qdeim"]),  # pyMOR's vectors have no labels
 }

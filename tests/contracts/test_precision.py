@@ -17,7 +17,7 @@ from oracles import random, relative
 from seqrcs import applications as apps
 from seqrcs import core
 from seqrcs.interop.pysensors import SensorOptimizer
-from seqrcs.interop.sklearn import ColumnSelector
+from seqrcs.interop.sklearn import CollinearityFilter, ColumnSelector
 from strategies import seeds
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -38,6 +38,7 @@ RANKS = {
     "pod_deim": lambda A: len(apps.pod_deim(A, rng=0).indices),
     "independent_columns": lambda A: len(apps.independent_columns(A).kept),
     "pivoted_cholesky": lambda A: apps.pivoted_cholesky(A.T @ A, rtol=0).rank,
+    "CollinearityFilter.fit": lambda A: 1 + len(CollinearityFilter().fit(A).indices_),
     "ColumnSelector.fit": lambda A: ColumnSelector(rtol=0, random_state=0).fit(A).rank_,
     "SensorOptimizer.fit": lambda A: SensorOptimizer().fit(A).interpolation_.basis.shape[1],
 }

@@ -19,7 +19,7 @@ from seqrcs import applications as apps
 from seqrcs import core, plot
 from seqrcs.interop.pymor import qdeim
 from seqrcs.interop.pysensors import SensorOptimizer
-from seqrcs.interop.sklearn import ColumnSelector, Nystroem
+from seqrcs.interop.sklearn import CollinearityFilter, ColumnSelector, Nystroem
 from strategies import seeds
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -42,6 +42,10 @@ def mapping(unit):
     return Nystroem("linear", n_components=4, random_state=0).fit(unit * A.T)
 
 
+def filtered(X):
+    return CollinearityFilter(max_vif=5).fit(X)
+
+
 def sensors(units):
     found = apps.place_sensors(A * units, 4, noise=0.01 * units, weights=units**-2)
     return np.r_[
@@ -54,6 +58,8 @@ CASES = {
     "select_columns": lambda u, r, c: np.r_[
         core.select_columns(u * A, 4, rng=0).indices,
         core.select_columns(A * c, 4, center=True, scale=True, rng=0).indices,
+        core.select_columns(A * c, 4, target=u * A.sum(axis=1)).indices,
+        core.select_columns(u * A, explained=0.9, rng=0).indices,
         np.sort(core.select_columns(r * A, 15, oversample=True, rng=0).indices),
     ],
     "certify": lambda u, r, c: core.certify(A * c, [1, 2], scale=True).f,
@@ -82,6 +88,11 @@ CASES = {
     "pivoted_cholesky": lambda u, r, c: apps.pivoted_cholesky(u * A.T @ A, rtol=0.01).indices,
     "Nystroem.fit": lambda u, r, c: mapping(u).component_indices_,
     "Nystroem.transform": lambda u, r, c: mapping(u).transform(u * A.T) / u,
+    "CollinearityFilter.fit": lambda u, r, c: filtered(A * c).indices_,
+    "CollinearityFilter.transform": lambda u, r, c: filtered(A).transform(u * A) / u,
+    "CollinearityFilter.inverse_transform": lambda u, r, c: (
+        filtered(A).inverse_transform(u * filtered(A).transform(A)) / u
+    ),
     "SensorOptimizer.fit": lambda u, r, c: SensorOptimizer().fit(u * A.T).pivots_,
     "plot.spectrum": lambda u, r, c: drawn(plot.spectrum(u * A, [1, 2])) / u,
     "plot.error_curve": lambda u, r, c: drawn(plot.error_curve(A * c, [1, 2], scale=True)),

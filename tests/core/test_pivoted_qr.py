@@ -105,3 +105,15 @@ def test_it_indexes_as_scipys_tuple():
     for key in range(-3, 3):
         assert_allclose(qr[key], expected[key])
     assert_allclose(np.matmul(*qr[:2]), A[:, qr[2]])
+
+
+@every_factorisation
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((30, 8), 8), ((30, 20), 6), ((8, 300), 8), ((4, 5), 0)]
+)
+def test_the_shortest_solution_is_the_pseudoinverses(factor, shape, rank, dtype):
+    A, B = of_rank(*shape, rank, dtype), random((shape[0], 3), dtype, seed=1)
+    noise = 100 * np.finfo(dtype).eps
+    expected, qr = np.linalg.pinv(A, noise) @ B, factor(A * 1e-20, rtol=0)
+    assert_allclose(qr.solve(B, minimum_norm=True) * 1e-20, expected, atol=noise)
+    assert_allclose(qr.solve(B[:, 0], minimum_norm=True) * 1e-20, expected[:, 0], atol=noise)

@@ -88,3 +88,10 @@ def test_an_indefinite_kernel_gets_random_landmarks(options):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         Nystroem(**options).fit(X)
+
+
+def test_outliers_do_not_drown_the_other_points_in_single_precision():
+    points = np.random.default_rng(1).lognormal(0, 1.5, (1000, 5))
+    K = pairwise_kernels(points, metric="poly")
+    features = Nystroem("poly", random_state=0).fit_transform(points.astype("f4"))
+    assert np.median(np.abs(features @ features.T / K - 1)) < 1e-3

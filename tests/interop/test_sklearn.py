@@ -3,12 +3,15 @@ import numpy as np
 import pandas as pd
 import polars
 import pytest
+import scipy.sparse
 import xarray as xr
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_diabetes, load_digits, load_wine
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from oracles import random
-from seqrcs.interop.sklearn import ColumnSelector
+from seqrcs import select_columns
+from seqrcs.interop.sklearn import CollinearityFilter, ColumnSelector
 from seqrcs.interop.sklearn import _selector as adapter
 
 X = random((6, 3))
@@ -84,3 +87,66 @@ def test_anndata_keeps_its_names():
     selector = ColumnSelector(1, exclude=["a"]).fit(data)
     assert selector.get_feature_names_out().tolist() == ["b"]
     assert selector.transform(data).tolist() == [[0], [2], [0]]
+
+
+@parametrize_with_checks(
+    [
+        CollinearityFilter(),
+        CollinearityFilter(max_vif=50, intercept=False),
+        ColumnSelector(explained=0.9, center=True),
+        ColumnSelector(supervised=True, center=True),
+    ]
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda y: y,
+        lambda y: 10.0 * y[:, None],
+        lambda y: np.array(["b", "c", "a"])[y],
+        lambda y: pd.Series(y + 0.5, dtype="category"),
+        lambda y: polars.Series(np.array(["b", "c", "a"])[y]),
+        lambda y: pd.get_dummies(y),
+    ],
+)
+def test_classes_become_indicators(form):
+    table, y = load_wine(return_X_y=True)
+    expected = select_columns(table, 3, target=np.eye(3)[y], center=True)
+    fitted = ColumnSelector(3, supervised=True, center=True).fit(table, form(y))
+    assert fitted.indices_.tolist() == expected.indices.tolist()
+    assert fitted.target_error_ == pytest.approx(expected.target_error)
+
+
+@pytest.mark.parametrize("kind", [float, int, object])
+def test_many_whole_numbers_are_a_response(kind):
+    table, y = load_diabetes(return_X_y=True, as_frame=True)
+    selector = ColumnSelector(explained=0.45, supervised=True, center=True)
+    assert selector.fit(table, y.astype(kind)).get_feature_names_out().tolist() == ["bmi", "s5"]
+
+
+@pytest.mark.parametrize("y", [None, [1, 2], ["a", None, *"abab"], [1, np.nan, 2, 1, 2, 1]])
+def test_a_bad_y_is_named(y):
+    with pytest.raises(ValueError, match=r"\by\b"):
+        ColumnSelector(supervised=True).fit(X, y)
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_matrix, scipy.sparse.csc_array])
+@pytest.mark.parametrize("intercept", [False, True])
+def test_the_filter_decides_as_if_there_were_an_intercept(form, intercept):
+    x, z = random((2, 60))
+    table = form(np.c_[np.eye(3)[np.arange(60) % 3], x, x + z / 10, np.full(60, 7)])
+    exact = CollinearityFilter(intercept=intercept).fit(table)
+    assert exact.indices_.tolist() == ([0, 1, 3, 4] if intercept else [0, 1, 2, 3, 4])
+    limited = CollinearityFilter(max_vif=10, intercept=intercept).fit(table)
+    assert limited.indices_.tolist() == ([0, 1, 3] if intercept else [0, 1, 3, 5])
+    assert scipy.sparse.issparse(limited.transform(table)) == scipy.sparse.issparse(table)
+
+
+def test_the_filter_keeps_names():
+    frame = pd.DataFrame(np.c_[X, X[:, 0] + 1], columns=list("abcd"))
+    kept = CollinearityFilter().set_output(transform="pandas").fit_transform(frame)
+    pd.testing.assert_frame_equal(kept, frame[list("abc")])

@@ -96,6 +96,7 @@ class Tuning:
     most_swap_rounds: int = 32  # of growth and swaps between two scans
     most_noise_rounds: int = 8  # of pivoting, each without the noise that the last one met
     most_refinements: int = 3  # of a row factor, each of which gains seven digits
+    most_inflation_rounds: int = 64  # each without the columns that a tolerance last dropped
     most_exchanges: int = 4  # by error, for each column
     most_design_passes: int = 20
     most_design_runs: int = 400  # of exchanges, in one pool

@@ -6,13 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from .._inputs.arguments import check_flag
 from .._inputs.arrays import as_source
+from .._inputs.axes import kept
+from .._inputs.labels import matrix_axis
+from .._inputs.operands import right_hand_side
 from .._inputs.point_arguments import check_selection
 from .._inputs.sources import ColumnSource, DenseSource
 from .._runtime import Array, Indices, Matrix, one_threaded_level, read_only, tuning
 from .._runtime.blocks import adjoint, squared_norms
 from .._runtime.noise import SUM_ERROR
-from .._runtime.powers import rescale
+from .._runtime.powers import near_one, rescale
 from ._certify.basis import Basis
 from ._certify.independence import independent_basis
 from ._certify.qr import householder_qr
@@ -45,7 +49,7 @@ class ErrorCurve:
 
 @one_threaded_level()
 def error_curve(
-    A: Matrix, selection: Any, *, center: bool = False, scale: bool = False
+    A: Matrix, selection: Any, *, center: bool = False, scale: bool = False, target: Any = None
 ) -> ErrorCurve:
     """Measure the error of every leading part of a selection, beside the least that is possible.
 
@@ -53,8 +57,9 @@ def error_curve(
 
     Parameters
     ----------
-    A, center, scale
-        As in `select_columns`. Pass the `center` and `scale` that made the selection.
+    A, center, scale, target
+        As in `select_columns`. Pass those that made the selection. With a target, both curves
+        are the target's.
     selection : Selection, indices or labels
 
     Examples
@@ -66,22 +71,51 @@ def error_curve(
     if selection is None:
         raise TypeError("selection=None names no columns; pass a result of select_columns")
     chosen = check_selection("selection", selection, A, source)
-    source, rounding = standardised(source, center, scale)
-    is_large = min(source.shape) > max(tuning().largest_svd, 4 * len(chosen))
-    if is_large:
+    goal = None if target is None else read_target(A, source, target)
+    source, rounding = standardised(source, center, check_flag("scale", scale) or goal is not None)
+    columns = None
+    if goal is not None:
+        columns, source = (
+            source.take(chosen),
+            DenseSource(centred_target(goal, center, source.dtype)),
+        )
+    if is_large := min(source.shape) > max(tuning().largest_svd, 4 * len(chosen)):
         source = survey(source).source
-        columns = source.take(chosen)
-    else:
+        columns = source.take(chosen) if columns is None else columns
+    elif columns is None:
         factor, columns, sigma, _ = condensed(source, chosen)
         source = DenseSource(factor)
+    else:
+        sigma = scipy.linalg.svdvals(source.whole())
     own = None if rounding is None else rounding[chosen]
     basis = independent_basis(np.arange(len(chosen)), columns, own)
     counts = np.arange(len(chosen) + 1)
-    errors = _tails(squared_norms(_rows(source, basis.Q).T), _left_over(source, basis.Q))
+    errors = leading_errors(source, basis.Q)
     best = _iterated(source, basis.Q, len(chosen)) if is_large else _tails(sigma**2, 0)
     errors = errors[basis.indices.searchsorted(counts)]
     best = np.minimum(best[np.minimum(counts, len(best) - 1)], errors)  # they may cross by rounding
     return ErrorCurve(read_only(errors), read_only(best))
+
+
+def leading_errors(source: ColumnSource, Q: Array) -> Array:
+    """Return the relative distances of a matrix from the spans of Q's first 0, 1, ... columns."""
+    return _tails(squared_norms(_rows(source, Q).T), _left_over(source, Q))
+
+
+def read_target(A: Any, source: ColumnSource, target: Any) -> Array:
+    """Return a target as a matrix whose rows are in the order of A's."""
+    goal = right_hand_side(target, source.shape[0], kept(matrix_axis(A, 0)), "target")
+    if not (goal := goal if goal.ndim == 2 else goal[:, None]).shape[1]:
+        raise ValueError("target has no columns; pass at least one")
+    if goal.dtype.kind == "c" != source.dtype.kind:  # real columns fit both parts apart
+        return np.hstack([goal.real, goal.imag])
+    return goal
+
+
+def centred_target(target: Array, center: Any, dtype: np.dtype[Any]) -> Array:
+    """Return a target on a scale of about 1. It is centred before it is rounded to the type."""
+    centred = standardised(DenseSource(near_one(target)[0]), center, False).source.whole()
+    return near_one(centred)[0].astype(dtype)
 
 
 class Condensed(NamedTuple):

@@ -18,7 +18,7 @@ from ._pivot.gram import gram_pivots, gram_pivots_by_error
 from ._pivot.swaps import Tableau
 from ._pivot.ties import largest_few
 from ._quick import quick_pivots
-from ._reduce.gram import gram
+from ._reduce.gram import gram, sum_over_chunks
 from ._reduce.moments import row_peaks
 from ._reduce.preconditioner import Preconditioner
 from ._reduce.row_factor import RANKING_DIGITS, RowFactor, row_factor, until_accepted

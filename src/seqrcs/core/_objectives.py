@@ -59,6 +59,7 @@ class LeastError(Objective):
     """Search for a smaller error than that of the columns of largest volume, or else keep them."""
 
     target: Array | None = None  # what to approximate, if not A itself
+    is_thorough: bool = False  # all columns compete, and any gain counts
     seeks_error = True
 
     @property
@@ -68,10 +69,11 @@ class LeastError(Objective):
     def finish(self, proposal: Proposal, rng: np.random.Generator) -> Outcome:
         by_volume = Volume(self.f, self.certify).finish(proposal, rng)
         by_volume = replace(by_volume, rules=by_volume.rules.without_swaps())
-        if _fixes_the_span(by_volume):
+        has_order = self.is_thorough and by_volume.basis.rank > by_volume.rules.n_forced
+        if _fixes_the_span(by_volume) and not has_order:
             return by_volume
         surveyed, rules = by_volume.surveyed, by_volume.rules
-        basis, pool = least_error(by_volume, self.target, rng)
+        basis, pool = least_error(by_volume, self.target, self.is_thorough, rng)
         if not self.certify and basis.rank >= rules.limit:
             return by_volume.settled(basis, None, pool=pool)
         basis, found = repair(surveyed.source, basis, rules, candidates=pool)

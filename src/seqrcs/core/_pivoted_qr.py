@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._inputs.arguments import check_flag
 from .._inputs.axes import Kept
 from .._inputs.operands import Operator
 from .._runtime import Array, Indices, abbreviate, one_threaded_level, require_memory, warn
@@ -63,16 +64,19 @@ class PivotedQR(Operator):
         )
 
     @one_threaded_level()
-    def solve(self, B: ArrayLike) -> Array:
-        """Return the basic least-squares solution of ``A @ X ~ B``.
+    def solve(self, B: ArrayLike, *, minimum_norm: bool = False) -> Array:
+        """Return a least-squares solution of ``A @ X ~ B``.
 
-        It fits B with the first `rank` pivot columns, and is zero for the others. If those span
-        A, its residual is that of `numpy.linalg.lstsq`, but it need not have the least norm.
+        The basic solution fits B with the first `rank` pivot columns, and is zero for the others.
+        If those span A, its residual is that of `numpy.linalg.lstsq`.
 
         Parameters
         ----------
         B : (d,) or (d, r) array_like
             If both A's rows and B's have labels, they are matched by those.
+        minimum_norm : bool
+            Return the shortest solution instead, as `lstsq` and the pseudoinverse do. If `k` or
+            `rtol` stopped below A's rank, it is that of the approximation. A lazy R is computed.
 
         Examples
         --------
@@ -85,11 +89,17 @@ class PivotedQR(Operator):
         self._warn_of_units()
         self._warn_of_magnified_noise()
         columns = (rhs if rhs.ndim == 2 else rhs[:, None]).astype(dtype, copy=False)
-        R11, exponent = near_one(np.array(self.R[:rank, :rank], dtype))
+        is_spread = check_flag("minimum_norm", minimum_norm) and 0 < rank < len(self.perm)
+        rows, exponent = near_one(np.array(self.R[:rank, : None if is_spread else rank], dtype))
         weights = rescale(multiply(adjoint(self.Q[:, :rank]), columns), exponent)
-        solve_triangular_in_place(R11, weights, lower=False)
+        if is_spread:  # the shortest solution lies in the span of those rows
+            Z, T = householder_qr(adjoint(rows))
+            solve_triangular_in_place(adjoint(T), weights, lower=True)
+            weights = Z @ weights
+        else:
+            solve_triangular_in_place(rows, weights, lower=False)
         X = np.zeros((len(self.perm), columns.shape[1]), dtype)
-        X[self.perm[:rank]] = weights
+        X[self.perm[: len(weights)]] = weights
         return X if rhs.ndim == 2 else X[:, 0]
 
     @one_threaded_level()

@@ -32,6 +32,8 @@ class Selection:
     efficiency : float or None
         For an oversampled selection C of rank r, a proved lower bound on ``det(C C^H)^(1/r)``, as a
         share of the largest that any allowed k columns have. Otherwise None.
+    target_error : float or None
+        ``|target - C C^+ target|_F / |target|_F``, after any centring, if there was a target.
     """
 
     indices: Indices
@@ -44,6 +46,7 @@ class Selection:
     efficiency: float | None = None
     _among: int | None = None  # how many columns there were; absent from the first two formats
     _axis: Kept = None  # of the chosen ones; likewise
+    target_error: float | None = None
 
     def _choice(self) -> Choice:
         return Choice.of(self.indices, self._among, self._axis, self.labels)
@@ -68,7 +71,8 @@ class Selection:
             if self.efficiency is None
             else f", efficiency>={math.floor(1e3 * self.efficiency) / 1e3}"
         )
+        fit = "" if self.target_error is None else f", target_error={self.target_error:.4g}"
         return (
             f"Selection(indices={abbreviate(self.indices)}, rank={self.rank}, "
-            f"certificate={self.certificate}{design})"
+            f"certificate={self.certificate}{design}{fit})"
         )

@@ -1,7 +1,6 @@
 """`select_columns` and `certify`."""
 
 import math
-from functools import partial
 from typing import Any
 
 from .._inputs.arguments import check_f, check_flag, check_rng, check_seed, check_target, is_integer
@@ -10,24 +9,19 @@ from .._inputs.axes import kept, labels_at
 from .._inputs.keywords import explains_keywords
 from .._inputs.labels import matrix_axis
 from .._inputs.point_arguments import check_constraints, check_selection
-from .._inputs.sources import ColumnSource
-from .._runtime import NO_INDICES, Array, Matrix, Seed, one_threaded_level, read_only
-from .._runtime.noise import eps
+from .._runtime import Array, Matrix, Seed, one_threaded_level, read_only
+from ._audit import audited
 from ._centred import choose_centred
-from ._certify.independence import independent_basis
-from ._certify.rules import Rules
-from ._certify.scan import Certificate, certificate_from, scan
-from ._objectives import GreedyPivots, check_objective
+from ._certify.scan import Certificate, certificate_from
+from ._objectives import check_objective
 from ._oversample import oversampled, spanning, spans_the_rest, starting_request
 from ._quick import PASSES, is_plain_array, quick_pivots
 from ._reduce.moments import standardised
-from ._request import Outcome, Request
+from ._request import Request
 from ._results import Selection
-from ._routes import is_tall
-from ._routes.tall import on_row_factor
 from ._shortfall import may_hide_columns, padded, warn_of_units
 from ._sketch.embeddings import Embedding, check_embedding
-from ._sketch.survey import survey
+from ._target import check_aims, select_for
 
 
 @explains_keywords
@@ -41,6 +35,8 @@ def select_columns(
     center: bool = False,
     scale: bool = False,
     oversample: bool = False,
+    target: Any = None,
+    explained: float | None = None,
     include: Any = (),
     exclude: Any = (),
     embedding: Embedding | None = None,
@@ -78,6 +74,13 @@ def select_columns(
         Allow any k up to n. From the rank on, maximise ``det(C C^H)`` on A's column space, and
         report the proved `efficiency`. `rtol` then only decides the rank, and f is not promised.
         Without `center`, `scale` or a positive `rtol`, the units of A's rows do not matter.
+    target : (d,) or (d, r) array_like, optional
+        Minimise ``|target - C C^+ target|_F`` instead, with the "error" objective. All columns
+        compete, whatever their units, so a dense A is loaded unless it is tall. `center` centres
+        the target too, which fits an intercept. Labelled rows are matched with A's.
+    explained : float, optional
+        Take nearly the fewest columns with ``1 - error**2 >= explained``, for the relative error
+        of the target, or else of A. It implies the "error" objective, and `k` is an upper limit.
     include, exclude : indices, boolean mask or column labels
         Columns that come first and are never swapped out, and columns that are never picked.
         Integers are always positions. A Series or DataArray mask is matched by label.
@@ -94,7 +97,8 @@ def select_columns(
     Warns
     -----
     RuntimeWarning
-        If rounding errors keep the selection from reaching f, or a positive `rtol`.
+        If rounding errors keep the selection from reaching f, or a positive `rtol`, or if
+        `explained` is out of reach.
     UserWarning
         If unused columns fill the selection up, if columns count as noise only because of their
         units, or if a design's row looks like noise.
@@ -107,7 +111,7 @@ def select_columns(
     is_plain = (
         is_plain_array(A)
         and center is scale is oversample is progress is False
-        and embedding is None
+        and embedding is target is explained is None
         and type(include) is type(exclude) is tuple
         and not (include or exclude)
         and isinstance(objective, str)
@@ -119,7 +123,9 @@ def select_columns(
             return found
     source, axis = as_source(A, progress=progress), matrix_axis(A, 1)
     oversample = check_flag("oversample", oversample)
-    k, rtol = _check_size(k, rtol, source.shape, oversample)
+    target, explained = check_aims(A, source, target, explained, rtol, oversample)
+    if explained is None or k is not None:
+        k, rtol = _check_size(k, rtol, source.shape, oversample)
     is_algorithm_1 = embedding is not None and not certify  # the paper's, with nothing added
     request = Request(
         check_objective(objective, f, certify),
@@ -133,6 +139,8 @@ def select_columns(
     if oversample:
         request = starting_request(request, source.shape)
     rng = check_rng(rng)
+    if target is not None or explained is not None:
+        return select_for(source, axis, request, rng, target, explained, center, scale)
     with one_threaded_level():
         matrix, rounding = standardised(source, center, scale)
         if oversample and not center:  # centring mixes the rows, so their units then matter
@@ -213,30 +221,7 @@ def certify(
     3.0
     """
     source = as_source(A, progress=progress)
-    n = source.shape[1]
     if indices is None:
         raise TypeError("indices=None names no columns; pass the selection to audit")
     chosen = check_selection("indices", indices, A, source)
-    source, rounding = standardised(source, center, scale)
-    request = Request(GreedyPivots(), len(chosen), forced=chosen)
-    audit = partial(_audit, request=request, rounding=rounding)
-    outcome = (
-        on_row_factor(source, NO_INDICES, audit) if is_tall(source, request) else audit(source)
-    )
-    basis, found = outcome.basis, outcome.exact_scan()
-    measured = certificate_from(found, basis.rank, n, outcome.surveyed.energy)
-    # Columns within their noise of each other have scores of noise, except for a huge one.
-    noise = basis.noise_over_distance()
-    if basis.rank < len(chosen) or not noise < max(found.f * eps(source.dtype) ** 0.5, 1):
-        return Certificate(math.inf, math.inf, measured.residual)
-    return measured
-
-
-def _audit(source: ColumnSource, request: Request, rounding: Array | None) -> Outcome:
-    """Score all columns against the independent ones among those that the request forces."""
-    surveyed = survey(source)
-    chosen = request.forced
-    own = None if rounding is None else rounding[chosen]
-    basis = independent_basis(chosen, surveyed.source.take(chosen), own)
-    rules = Rules(limit=basis.rank, longest=surveyed.longest)
-    return Outcome(request, surveyed, basis, rules, scanned=scan(surveyed.source, basis, rules))
+    return audited(*standardised(source, center, scale), chosen)

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
 from scipy.spatial.distance import cdist
 from sklearn.datasets import load_digits
-from sklearn.metrics.pairwise import rbf_kernel
+from sklearn.metrics.pairwise import cosine_similarity, rbf_kernel
 from threadpoolctl import threadpool_limits
 
 from oracles import DTYPES, graded, random
@@ -210,6 +210,21 @@ def test_rounded_entries_end_the_pivots_without_an_error(objective, kind):
     assert ["could not reach rtol" in str(w.message) for w in caught] == [True]
     assert len(set(result.indices // 2)) == result.rank
     assert np.abs(exact - result.factor @ result.factor.T).max() < 1e3 * np.abs(K - exact).max()
+
+
+@both
+@pytest.mark.parametrize("size", [{"rtol": 0}, {"rtol": 3e-5}, {"k": 80, "rtol": 0}])
+def test_single_precision_finds_the_rank_of_real_data(objective, size):
+    K = cosine_similarity(load_digits().data.astype("f4"))
+    for seed in range(4):
+        result = pivoted_cholesky(K, objective=objective, rng=seed, **size)
+        assert result.rank == 61
+        assert np.abs(K - result.factor @ result.factor.T).max() < 3e-5
+
+
+def test_the_rows_may_hold_the_only_labels():
+    K = pd.DataFrame(np.diag([1, 3, 2]), index=[100, 101, 102])
+    assert pivoted_cholesky(K, 2).labels.tolist() == [101, 102]
 
 
 def test_a_rank_below_k_is_reported_and_not_filled_up():

@@ -3,3 +3,4 @@
 from .affine import AffineSource
 from .base import Blocks, ColumnSource, Ledger
 from .dense import DenseSource
+from .stacked import StackedSource

@@ -95,6 +95,10 @@ class AffineSource(WrappedSource):
             self.shape, self.is_sparse = (len(left), parent.shape[1]), False
         self.has_rows = parent.has_rows and left is None
 
+    @property
+    def weights(self) -> Array | None:
+        return self._map.weights
+
     def fold(self, label: str, visit: Callable[[Blocks], S], merge: Callable[[S, S], S]) -> S:
         # Plain values, so that what is shipped to Dask workers does not drag the source along.
         affine, (d, n) = self._map, self._parent.shape

@@ -1,6 +1,7 @@
 """Pivoted Cholesky: the columns of A, chosen from entries of ``K = A^H A`` alone."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,12 @@ from ..._inputs.axes import kept, labels_at
 from ..._inputs.keywords import explains_keywords
 from ..._inputs.point_arguments import check_constraints
 from ..._inputs.sources import Ledger
-from ..._runtime import Array, Seed, one_threaded_level, read_only, warn_if_missed
+from ..._runtime import Array, Indices, Seed, one_threaded_level, read_only, warn_if_missed
 from ..._runtime.blocks import real_dtype
 from ..._runtime.noise import eps
 from ..._runtime.powers import rescale
 from ...core._internal import Rules, certificate_from, check_objective
-from ._entries import as_entries
+from ._entries import Entries, as_entries
 from ._factor import Factor
 from ._pivots import Search, take_forced
 from ._repair import repaired
@@ -95,15 +96,13 @@ def pivoted_cholesky(
     n, axis = entries.n, entries.axis
     k, rtol = check_target(k, rtol, (n, n))
     forced, excluded = check_constraints(include, exclude, k, n, axis)
-    factor = Factor(entries, k if k and rtol is None else 0, Ledger(progress))
-    take_forced(factor, forced)
-    n_forced, is_allowed = factor.rank, np.ones(n, bool)
-    is_allowed[forced] = is_allowed[excluded] = False
-    barred = np.union1d(excluded, np.setdiff1d(forced, factor.pivots))
-    limit = (n - len(excluded) if k is None else k) - len(forced) + n_forced
-    tolerance = (rtol or 0) * entries.largest
-    search = Search(factor, limit, tolerance, rtol is None, is_allowed, aim.seeks_error, rng)
-    search.grow()
+    start = partial(_started, entries, k, rtol, forced, excluded, rng, Ledger(progress))
+    # At the numerical rank all choices have one span, and volume finds it with the least noise.
+    search = start(aim.seeks_error and not (k is None and rtol == 0))
+    if search.seeks_error and search.is_held_up_by_noise():
+        del search
+        search = start(False)
+    factor, limit, n_forced = search.factor, search.limit, search.n_forced
     if factor.rank < limit:
         search.check_the_rest()
     trace, certificate = float(entries.diagonal.sum()), None
@@ -113,7 +112,7 @@ def pivoted_cholesky(
             longest=math.sqrt(entries.largest),
             f=math.inf if aim.seeks_error else aim.f,
             n_forced=n_forced,
-            excluded=barred,
+            excluded=np.union1d(excluded, np.setdiff1d(forced, factor.pivots)),
         )
         certificate = certificate_from(repaired(search, rules), factor.rank, n, trace)
         aim.warn_if_weak(certificate)
@@ -133,11 +132,36 @@ def pivoted_cholesky(
     )
 
 
+def _started(
+    entries: Entries,
+    k: int | None,
+    rtol: float | None,
+    forced: Indices,
+    excluded: Indices,
+    rng: np.random.Generator,
+    ledger: Ledger,
+    seeks_error: bool,
+) -> Search:
+    """Take the forced pivots, and then the others."""
+    factor = Factor(entries, k if k and rtol is None else 0, ledger)
+    take_forced(factor, forced)
+    is_allowed = np.ones(entries.n, bool)
+    is_allowed[forced] = is_allowed[excluded] = False
+    limit = (entries.n - len(excluded) if k is None else k) - len(forced) + factor.rank
+    tolerance = (rtol or 0) * entries.largest
+    search = Search(
+        factor, factor.rank, limit, tolerance, rtol is None, is_allowed, seeks_error, rng
+    )
+    search.grow()
+    return search
+
+
 def _warn_of_shortfall(search: Search, k: int | None, rtol: float | None, count: int) -> None:
     """Explain why the pivots ended before the limit, unless they met the tolerance."""
     factor, notes = search.factor, []
     unit = factor.entries.largest or 1
-    reached, noise = search.largest_residual() / unit, factor.noise / unit
+    noise = factor.noise / unit
+    reached = max(search.largest_residual() / unit, 2 * noise)
     if rtol is None:
         notes.append(
             f"k={k} exceeds the numerical rank, so there are {count} landmarks; pass rtol=0 as "

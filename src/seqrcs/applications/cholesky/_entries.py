@@ -10,6 +10,7 @@ import numpy as np
 from ..._inputs.arrays import dense, finite_array, in_memory, read_unmasked
 from ..._inputs.entries import describe_nonfinite, raise_bad_entry, working_dtype
 from ..._inputs.labels import flattened_axis, in_order, matrix_axis
+from ..._inputs.matching import Mismatch
 from ..._inputs.readers import storage_of
 from ..._inputs.readers.base import Axis
 from ..._inputs.readers.operators import is_operator
@@ -77,7 +78,8 @@ class Entries:
             raise NotAGramMatrix(
                 f"diagonal has {self._shown(self.diagonal[j])} at {j}, but K has "
                 f"{self._shown(block.diagonal()[gaps.argmax()])} at row {j}, column {j}; pass K's "
-                "own diagonal, and add any nugget to both"
+                "own diagonal, with any nugget in both, and compute distances from differences, as "
+                "scipy.spatial.distance.cdist does, if the gap is rounding"
             )
         return block, max(float(gaps.max()), self.asymmetry(block, points))
 
@@ -140,8 +142,8 @@ def _of_function(K: Callable[[Indices, Indices], Any], diagonal: Any) -> Entries
 
 
 def _of_matrix(K: Any, diagonal: Any) -> Entries:
-    axis = matrix_axis(K, 1)
-    matrix = in_memory(in_order("K", K, 0, axis), "K", "pivoted_cholesky")
+    K, axis = _aligned(K)
+    matrix = in_memory(K, "K", "pivoted_cholesky")
     if storage_of(matrix).is_sparse:
         raise TypeError(
             f"K is a sparse {type(K).__name__}; pass lambda rows, columns: K[rows][:, columns], "
@@ -170,6 +172,21 @@ def _of_matrix(K: Any, diagonal: Any) -> Entries:
         entries.asymmetry(entries.block(slice(0, n), slice(0, n)), np.arange(n))
         entries.count = 0
     return entries
+
+
+def _aligned(K: Any) -> tuple[Any, Axis | None]:
+    """Put the rows in the columns' order, and return the axis that has the points' labels."""
+    rows, columns = matrix_axis(K, 0), matrix_axis(K, 1)
+    has_names = rows and columns and rows.has_own_labels and not columns.has_own_labels
+    if rows and has_names and set(rows.labels) != set(range(rows.size)):
+        return K, rows
+    try:
+        return in_order("K", K, 0, columns), columns
+    except Mismatch as mismatch:
+        raise ValueError(
+            f"the index of K {mismatch.fault} of its columns; give both the same labels, or pass "
+            "K.values to go by position"
+        ) from None
 
 
 def _listed(span: Span) -> Indices:

@@ -13,7 +13,7 @@ import numpy as np
 from ..._runtime import NO_INDICES, Array, Indices, tuning
 from ..._runtime.blas import lapack, solve_triangular_in_place
 from ..._runtime.blocks import abs2, adjoint, count_leading
-from ..._runtime.noise import eps
+from ..._runtime.noise import eps, noise_floor
 from ...core._internal import gram_pivots, gram_pivots_by_error, largest_few
 from ._factor import MARGIN, Factor
 
@@ -50,6 +50,7 @@ class Search:
     """What is wanted of the pivots, and how many entries the samples have cost."""
 
     factor: Factor
+    n_forced: int
     limit: int
     tolerance: float
     expects_limit: bool
@@ -81,6 +82,12 @@ class Search:
             if count:
                 self._usual = count
                 factor.extend(points[order[:count]], triangle)
+
+    def is_held_up_by_noise(self) -> bool:
+        """Tell whether magnified rounding errors ended the pivots, and not the rank or a limit."""
+        factor = self.factor
+        usual = noise_floor(factor.rank, factor.entries.dtype) * factor.entries.largest
+        return factor.rank < self.limit and factor.noise > max(2 * usual, self.tolerance / MARGIN)
 
     def check_the_rest(self) -> None:
         """A small diagonal bounds the whole error only if that is semidefinite, so look at some."""

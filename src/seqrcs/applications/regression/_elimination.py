@@ -10,6 +10,7 @@ from ..._runtime.blas import solve_triangular_in_place, subtract_product
 from ..._runtime.blocks import adjoint, count_leading, multiply, project_out, ranges, squared_norms
 from ..._runtime.noise import PIECE, noise_floor
 from ..._runtime.threads import shares
+from ._inflation import Inflation
 
 _PANEL = 64
 _PIECE = PIECE // 8  # unlike in a projection, the error of a reflection's sum stays in the residual
@@ -23,6 +24,8 @@ class Rule:
     tolerances: Array  # one for each column
     dtype: np.dtype[Any]  # in which the data was rounded
     is_rounded: Array | None = None  # for each column; by default all are
+    is_refused: Array | None = None  # columns to drop whatever their residuals
+    max_vif: float | None = None  # the first column must then be constant
 
     def noise(
         self, coefficients: Array, rank: Any, kept: Indices, own: slice
@@ -55,6 +58,8 @@ class Elimination:
         Of each column against the kept ones before it.
     possible_noise, noise : (n,) ndarray
         The longest residual that rounding could cause, and the longest that is put down to it.
+    inflations : (n,) ndarray
+        With `max_vif`, the largest variance inflation factor that keeping each would give.
     """
 
     def __init__(self, matrix: Array, rule: Rule, *, is_triangular: bool = False) -> None:
@@ -62,8 +67,12 @@ class Elimination:
         # The kept columns move to the front, where they form R. `_places` finds the others.
         self._work, self._rule, self.rank = matrix, rule, 0
         self._order, self.is_kept = np.arange(n), np.zeros(n, bool)
-        self.residuals, self.possible_noise, self.noise, self.terms = np.zeros((4, n))
-        start, width = self._keep_leading() if is_triangular else 0, _PANEL
+        self.residuals, self.possible_noise, self.noise, self.terms, self.inflations = np.zeros(
+            (5, n)
+        )
+        self._inflation = None if rule.max_vif is None else Inflation(matrix, rule.dtype)
+        is_in_bulk = is_triangular and self._inflation is None
+        start, width = self._keep_leading() if is_in_bulk else 0, _PANEL
         while start < n:
             stop = min(start + width, n)
             # A triangle leaves only the rows of the panel and of the dropped columns to reflect.
@@ -129,7 +138,7 @@ class Elimination:
                 noise, _, self.terms[run] = self._rule.noise(coefficients, ranks[run], ranks, run)
             self.residuals[run], self.noise[run] = pivots[run], noise
             self.possible_noise[run] = noise
-            self.rank += count_leading(pivots[run] > self.limits(run))
+            self.rank += count_leading(~self._is_dropped(run))
             if self.rank < run.stop:
                 break
         self.is_kept[: self.rank] = True
@@ -146,9 +155,19 @@ class Elimination:
             credible = _UNEXPLAINED * self._weak_parts(coefficients[:, magnified])
             noise[magnified] = np.clip(credible, plain[magnified], noise[magnified])
         self.noise[run] = noise
-        count = count_leading(self.residuals[run] <= self.limits(run))
+        if self._inflation:
+            is_explained = self.residuals[run] <= self.limits(run)
+            residuals = np.where(is_explained, 0, self.residuals[run])
+            self.inflations[run] = self._inflation.peaks(run, coefficients, residuals)
+        count = count_leading(self._is_dropped(run))
         tails[:, :count] = 0
         return count
+
+    def _is_dropped(self, run: slice) -> Array:
+        flags, rule = self.residuals[run] <= self.limits(run), self._rule
+        if rule.max_vif is not None:
+            flags |= self.inflations[run] > rule.max_vif
+        return flags if rule.is_refused is None else flags | rule.is_refused[run]
 
     def _weak_parts(self, coefficients: Array) -> Array:
         """Return how much of each column lies along the weak directions that need its coefficients.
@@ -171,10 +190,11 @@ class Elimination:
             on_panel = column[first:rank].copy()
             solve_triangular_in_place(work[first:rank, first:rank], on_panel, lower=False)
             rest = on_earlier[:, place, None] - on_earlier[:, :count] @ on_panel
-            if self._drop_leading(
-                slice(j, j + 1), column[rank:bottom], np.concatenate([rest, on_panel])
-            ):
+            coefficients = np.concatenate([rest, on_panel])
+            if self._drop_leading(slice(j, j + 1), column[rank:bottom], coefficients):
                 continue
+            if self._inflation:
+                self._inflation.keep(j, coefficients[:, 0], self.residuals[j])
             reflections.add(column[first:bottom], count)
             if rank < j:
                 work[:bottom, [rank, j]] = work[:bottom, [j, rank]]

@@ -33,13 +33,17 @@ class IndependentColumns:
     kept_labels: Any
     dropped_labels: Any
     _significant: tuple[Indices, ...]  # the rows that are more than noise, of the listed relations
+    _inflations: tuple[float, ...] = ()  # positive where they were the reason; absent at first
 
     def __repr__(self) -> str:
         count, total = len(self.dropped), len(self.kept) + len(self.dropped)
         lines = [f"IndependentColumns: kept {len(self.kept)} of {total}, dropped {count or 'none'}"]
         for column, rows in enumerate(self._significant):
             name = _name(self.dropped, self.dropped_labels, column)
-            lines.append(f"{name} = {self._sum(rows, column)}")
+            if self._inflations and (factor := self._inflations[column]):
+                lines.append(f"{name} would lift a variance inflation factor to {factor:.4g}")
+            else:
+                lines.append(f"{name} = {self._sum(rows, column)}")
         if count > len(self._significant):
             lines.append(f"... and {count - len(self._significant)} more")
         return "\n  ".join(lines)

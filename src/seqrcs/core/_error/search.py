@@ -28,6 +28,8 @@ from .._sketch.row_sketch import random_signs
 from .._sketch.survey import survey
 from .exchanges import Exchanges, squared_error
 
+_LEAST_GAIN = 1e-6  # of the squared error
+
 
 @dataclass(frozen=True, eq=False)
 class _Problem:
@@ -41,20 +43,20 @@ class _Problem:
 
 
 def least_error(
-    by_volume: Outcome, target: Array | None, rng: np.random.Generator
+    by_volume: Outcome, target: Array | None, is_thorough: bool, rng: np.random.Generator
 ) -> tuple[Basis, Pool | None]:
     """Return the best columns found for the target, by default A, and the pool that held them.
 
     The rules of `by_volume` must ask for no swaps.
     """
     source, rules = by_volume.surveyed.source, by_volume.rules
-    problem, given = _pose(by_volume, target, rng), by_volume.basis
+    problem, given = _pose(by_volume, target, is_thorough, rng), by_volume.basis
     positions = problem.indices.searchsorted(given.indices)
     if problem.is_reduced or problem.candidates.dtype != source.dtype:
         given = Basis.of(positions, gather(problem.candidates, positions))
     # The noise is that of A's own precision, whichever the search works in.
     rules = replace(rules, tolerance=rules.threshold(given.rank - 1, source.dtype))
-    search = _searched(problem, given.renumbered(positions), rules)
+    search = _searched(problem, given.renumbered(positions), rules, is_thorough)
     chosen = _by_usefulness(problem, search.indices, search.projection(), rules.n_forced)
     indices = problem.indices[chosen]
     if problem.is_reduced:
@@ -63,22 +65,30 @@ def least_error(
     return Basis.of(indices, columns), problem.pool
 
 
-def _searched(problem: _Problem, by_volume: Basis, rules: Rules) -> Exchanges:
-    """Improve the better of two starts, by the best exchange for as long as that is worthwhile."""
+def _searched(problem: _Problem, by_volume: Basis, rules: Rules, is_thorough: bool) -> Exchanges:
+    """Improve the better of two starts, or both, by exchanges for as long as that is worthwhile."""
     begin = partial(
         Exchanges, problem.candidates, problem.target, limit=by_volume.rank, rules=rules
     )
-    search, count = begin(by_volume.leading(rules.n_forced)), by_volume.rank - rules.n_forced
+    count = by_volume.rank - rules.n_forced
+    share = _LEAST_GAIN if is_thorough else tuning().worthwhile_gain / count
+
+    def improved(search: Exchanges) -> Exchanges:
+        for _ in range(tuning().most_exchanges * count):
+            if not search.exchange_best(share):
+                break
+        return search
+
+    search = begin(by_volume.leading(rules.n_forced))
     for _ in range(count):
         if not search.add_best():
             break
+    if is_thorough:
+        return min(improved(search), improved(begin(by_volume)), key=lambda found: found.error)
     if squared_error(problem.target, by_volume.Q) < search.error:
         del search
         search = begin(by_volume)
-    for _ in range(tuning().most_exchanges * count):
-        if not search.exchange_best(tuning().worthwhile_gain / count):
-            break
-    return search
+    return improved(search)
 
 
 def _by_usefulness(problem: _Problem, chosen: Indices, Q: Array, n_forced: int) -> Indices:
@@ -105,7 +115,9 @@ def _stays_sparse(outcome: Outcome) -> bool:
     )
 
 
-def _pose(by_volume: Outcome, target: Array | None, rng: np.random.Generator) -> _Problem:
+def _pose(
+    by_volume: Outcome, target: Array | None, is_thorough: bool, rng: np.random.Generator
+) -> _Problem:
     """Represent tall input by its row factor, and wide input by a sketch and a pool."""
     source, basis, excluded = by_volume.surveyed.source, by_volume.basis, by_volume.rules.excluded
     (d, n), pool = source.shape, None
@@ -120,7 +132,9 @@ def _pose(by_volume: Outcome, target: Array | None, rng: np.random.Generator) ->
     if is_reduced := target is None and _is_reducible(by_volume):
         found = row_factor(source.transposed(), digits=1 / 3, needed=basis.indices)
         matrix = rescale(found.rounded(), -found.exponent)
-    elif size is not None:
+    elif is_thorough and source.is_sparse:
+        matrix = join_sparse(source.collect("gather", lambda _, block: block))
+    elif size is not None and not is_thorough:
         indices = np.setdiff1d(typical(), excluded)
         pool, matrix = Pool(indices, source.take(indices)), by_volume.surveyed.sketch
         if proposed := by_volume.pool:

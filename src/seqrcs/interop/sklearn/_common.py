@@ -9,9 +9,9 @@ from ..._inputs.arrays import read_unmasked
 from ..._inputs.readers import storage_of
 
 
-def unmasked(X: Any) -> Any:
+def unmasked(X: Any, name: str = "X") -> Any:
     """Refuse masked entries and fill values, which scikit-learn would take for numbers."""
-    return X if storage_of(X).is_sparse or hasattr(X, "columns") else read_unmasked(X, "X")
+    return X if storage_of(X).is_sparse or hasattr(X, "columns") else read_unmasked(X, name)
 
 
 def seed_from(random_state: Any) -> Any:

@@ -1,5 +1,6 @@
 """scikit-learn's Nystroem map, on landmarks from pivoted Cholesky."""
 
+import math
 import threading
 from contextlib import nullcontext
 from typing import Any, Self
@@ -162,8 +163,15 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
 
 def _inverse_root(block: Array) -> Array:
     """Return the pseudoinverse's root. As in scikit-learn, a negative eigenvalue keeps its sign."""
-    values, vectors = scipy.linalg.eigh(block.astype(float), driver="evd")
-    is_signal = np.abs(values) > 4 * eps(block.dtype) * np.abs(values).max()
+    wide, noise = block.astype(float), 4 * eps(block.dtype)
+    # Each entry is rounded at the scale of its own two points, so noise shows at a unit diagonal.
+    units = np.sqrt(np.where(wide.diagonal() > 0, wide.diagonal(), 1))
+    values, vectors = scipy.linalg.eigh(wide / units / units[:, None], driver="evd")
+    if is_indefinite := values[0] < -math.sqrt(noise) * values[-1]:
+        values, vectors = scipy.linalg.eigh(wide, driver="evd")
+    is_signal = (np.abs(values) if is_indefinite else values) > noise * np.abs(values).max()
     values, vectors = values[is_signal], vectors[:, is_signal]
     weights = np.sign(values) / np.sqrt(np.abs(values))
+    if not is_indefinite and len(values) and (units != 1).any():
+        vectors, weights, _ = scipy.linalg.svd(vectors * weights / units[:, None], False)
     return ((vectors * weights) @ vectors.T).astype(block.dtype)
