@@ -150,3 +150,12 @@ def test_the_filter_keeps_names():
     frame = pd.DataFrame(np.c_[X, X[:, 0] + 1], columns=list("abcd"))
     kept = CollinearityFilter().set_output(transform="pandas").fit_transform(frame)
     pd.testing.assert_frame_equal(kept, frame[list("abc")])
+
+
+def test_integers_that_could_be_counts_get_a_warning():
+    with pytest.warns(UserWarning, match="read as 15 classes"):
+        ColumnSelector(2, supervised=True).fit(random((150, 4)), np.arange(150) % 15)
+
+
+def test_a_limit_beyond_the_features_does_not_bind():
+    assert ColumnSelector(50, explained=1).fit(X).rank_ == 3

@@ -3,7 +3,15 @@
 import math
 from typing import Any
 
-from .._inputs.arguments import check_f, check_flag, check_rng, check_seed, check_target, is_integer
+from .._inputs.arguments import (
+    check_count,
+    check_f,
+    check_flag,
+    check_rng,
+    check_seed,
+    check_target,
+    is_integer,
+)
 from .._inputs.arrays import as_source
 from .._inputs.axes import kept, labels_at
 from .._inputs.keywords import explains_keywords
@@ -124,6 +132,10 @@ def select_columns(
     source, axis = as_source(A, progress=progress), matrix_axis(A, 1)
     oversample = check_flag("oversample", oversample)
     target, explained = check_aims(A, source, target, explained, rtol, oversample)
+    if explained is not None and k is not None and check_count("k", k) > min(source.shape):
+        k = None  # a limit that cannot bind
+    if target is not None and k is rtol is explained is None:
+        raise ValueError("target needs k, explained or rtol to say when to stop; pass one of them")
     if explained is None or k is not None:
         k, rtol = _check_size(k, rtol, source.shape, oversample)
     is_algorithm_1 = embedding is not None and not certify  # the paper's, with nothing added

@@ -47,7 +47,9 @@ def check_aims(
         )
     if explained is not None:
         if not 0 < (explained := check_real("explained", explained)) <= 1:
-            raise ValueError(f"explained={explained:g} is no share above 0; for 90%, pass 0.9")
+            raise ValueError(
+                f"explained={explained:g} must be above 0 and at most 1; for 90%, pass 0.9"
+            )
         if rtol is not None:
             raise ValueError("explained and rtol both say when to stop; pass only one of them")
     return None if target is None else read_target(A, source, target), explained

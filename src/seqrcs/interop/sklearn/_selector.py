@@ -10,10 +10,12 @@ from ..._inputs.arguments import check_count, check_flag
 from ..._inputs.arrays import dense, finite_array
 from ..._inputs.labels import in_order, matrix_axis
 from ..._inputs.point_arguments import check_constraints
-from ..._runtime import Array
+from ..._runtime import Array, warn
 from ...core import select_columns
 from ._base import Selector
 from ._common import seed_from, unmasked
+
+_FEW_CLASSES = 10  # more whole values could as well be counts
 
 
 class ColumnSelector(Selector):
@@ -32,7 +34,8 @@ class ColumnSelector(Selector):
     supervised : bool
         Make y the `target`; pass ``center=True`` too, for an intercept. Classes become indicator
         columns. A single column holds classes if it is not numeric, or has few whole values: at
-        most twice the root of their number, and as floats at most 10.
+        most twice the root of their number, and as floats at most 10. A labelled y is matched
+        with X's rows by label.
     random_state : int, RandomState or Generator, optional
         None draws from NumPy's global state, as everywhere in scikit-learn.
 
@@ -117,6 +120,8 @@ class ColumnSelector(Selector):
             k = max(int(round(given * n_features, 6)), 1)
         else:
             k = check_count("n_features_to_select", given, 1)
+        if self.explained is not None and k > rank:
+            return None
         if k > (n_features if self.oversample else rank):
             raise ValueError(
                 f"n_features_to_select={given} asks for {k} features, which exceeds the largest "
@@ -152,10 +157,18 @@ def _as_target(y: Any, n_samples: int) -> Array:
         values = values.astype(str)
     else:
         responses = finite_array(values, "y")
-        most = min(2 * math.sqrt(n_samples), math.inf if values.dtype.kind in "biu" else 10)
+        most = min(
+            2 * math.sqrt(n_samples), math.inf if values.dtype.kind in "biu" else _FEW_CLASSES
+        )
         is_whole = values.dtype.kind != "c" and not (responses % 1).any()
         if not (is_category or (is_whole and len(np.unique(values)) <= most)):
             return responses
+        if not is_category and (count := len(np.unique(values))) > _FEW_CLASSES:
+            warn(
+                f"y is read as {count} classes; pass floats if it is a response, or strings or "
+                "categories if that is right",
+                UserWarning,
+            )
     classes, codes = np.unique(values, return_inverse=True)
     return np.equal.outer(codes, np.arange(len(classes)))
 
