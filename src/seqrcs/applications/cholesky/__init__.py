@@ -143,14 +143,15 @@ def _started(
     seeks_error: bool,
 ) -> Search:
     """Take the forced pivots, and then the others."""
-    factor = Factor(entries, k if k and rtol is None else 0, ledger)
+    planned = k if k and not rtol else 0
+    factor = Factor(entries, planned, ledger)
     take_forced(factor, forced)
     is_allowed = np.ones(entries.n, bool)
     is_allowed[forced] = is_allowed[excluded] = False
     limit = (entries.n - len(excluded) if k is None else k) - len(forced) + factor.rank
     tolerance = (rtol or 0) * entries.largest
     search = Search(
-        factor, factor.rank, limit, tolerance, rtol is None, is_allowed, seeks_error, rng
+        factor, factor.rank, limit, tolerance, bool(planned), is_allowed, seeks_error, rng
     )
     search.grow()
     return search

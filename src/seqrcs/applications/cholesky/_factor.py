@@ -14,7 +14,7 @@ from ..._runtime.blas import (
     subtract_product,
 )
 from ..._runtime.blocks import adjoint, gather, ranges, squared_norms, within
-from ..._runtime.noise import noise_floor
+from ..._runtime.noise import eps, noise_floor
 from ._entries import Entries
 
 T = TypeVar("T")
@@ -91,8 +91,10 @@ class Factor:
     def exchange(self, kept: Indices, entering: Indices) -> None:
         """Keep the pivots at these rising positions, and let other points take the rest."""
         block, rank, count = self.schur(entering), self.rank, len(entering)
-        # An entering point may lie in the old span. A shift by the noise keeps its row finite.
-        shift = self.floor() + 2 * max(-np.linalg.eigvalsh(block)[0], 0)
+        # An entering point may lie in the old span. A shift keeps its row finite, but is an error
+        # in K's diagonal, so it is no more than that takes.
+        values, rounding = np.linalg.eigvalsh(block), eps(self.entries.dtype) * self.entries.largest
+        shift = max(-values[0], 0) + rounding + 16 * eps(block.dtype) * np.abs(values).max()
         triangle = adjoint(np.linalg.cholesky(block + shift * np.eye(count)))
         pivots = np.append(self.pivots[kept], entering)
         below = np.hstack([np.zeros((count, len(kept))), triangle]).astype(self.entries.dtype)
