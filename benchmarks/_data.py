@@ -61,7 +61,12 @@ def existing(path: Path) -> Path:
 
 
 def read_matrix(path: Path) -> np.ndarray:
-    """Read a .npy or .mtx file, or delimited text less its header, text columns and totals."""
+    """Read a .npy or .mtx file, or delimited text less its header, text columns and totals.
+
+    If the top left cell is empty, the first row and column are names, even if they are numbers. A
+    row or column counts as totals if both its name and its values say so; if only one does, the
+    reader stops and names it.
+    """
     try:
         if existing(path).suffix == ".npy":
             return np.load(path)

@@ -66,10 +66,10 @@ def speed_map(options: Namespace) -> None:
         "Matrix", "Shape", "k", "LAPACK's seconds", "Speed-up, C", "Speed-up, F", "Error",
         "LAPACK's error", "f",
     )  # fmt: skip
-    bars: dict[str, dict[str, float]] = {"real data": {}, "falling spectrum": {}}
+    bars: dict[str, dict[str, float]] = {"larger real data": {}, "large random": {}}
     for name, is_real, A, ranks in map_cells(options):
         shape = "{:,} x {:,}".format(*A.shape)
-        kind, prefix = ("real data", f"{name}, ") if is_real else ("falling spectrum", "")
+        kind, prefix = ("larger real data", f"{name}, ") if is_real else ("large random", "")
         layouts = np.ascontiguousarray(A), np.asfortranarray(A)
         factor = row_factor(A) if A.shape[1] > 2 * len(A) else A
         for k in ranks:
@@ -84,13 +84,16 @@ def speed_map(options: Namespace) -> None:
             bars[kind][f"{prefix}{shape}, k = {k:,}"] = peer / max(in_c, in_f)
     mean = geometric_mean(gain for gains in bars.values() for gain in gains.values())
     print(f"\nGeometric mean in the slower order: {mean:.3g}")
-    draw_speed_map(bars, options.figure or Path("figures/speed.png"))
+    draw_speed_map(
+        {"everyday size": _everyday_gains(options)} | bars,
+        options.figure or Path("figures/speed.png"),
+    )
 
 
 def draw_speed_map(bars: dict[str, dict[str, float]], path: Path) -> None:
     """Draw the speed-ups, which are given by kind of matrix and then by label."""
     count = sum(map(len, bars.values()))
-    figure, ax = plt.subplots(figsize=(8.5, 1.5 + 0.27 * count), layout="constrained")
+    figure, ax = plt.subplots(figsize=(8.5, 1.2 + 0.22 * count), layout="constrained")
     for kind, gains in bars.items():
         drawn = ax.barh(list(gains), list(gains.values()), label=kind)
         ax.bar_label(drawn, fmt="{:.1f}x", padding=3, bbox={"color": "white", "pad": 0})
@@ -99,7 +102,7 @@ def draw_speed_map(bars: dict[str, dict[str, float]], path: Path) -> None:
     ax.set_title("Choosing and certifying k columns")
     ax.margins(x=0.1, y=0.02)
     ax.invert_yaxis()
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
     save(figure, path)
 
 
@@ -223,12 +226,17 @@ def speed_up(A: np.ndarray, k: int, **options: Any) -> tuple[float, float]:
 
 def small(options: Namespace) -> None:
     """Everyday sizes, certified, against LAPACK's first k pivots, in the slower order"""
-    table, gains = Table("Matrix", "Shape", "k", "LAPACK's milliseconds", "Speed-up"), []
+    _everyday_gains(options)
+
+
+def _everyday_gains(options: Namespace) -> dict[str, float]:
+    table, gains = Table("Matrix", "Shape", "k", "LAPACK's milliseconds", "Speed-up"), {}
     for name, A, k in everyday(options):
-        peer, gain = speed_up(A, k)
-        table.row(name, "{:,} x {:,}".format(*A.shape), k, 1e3 * peer, gain)
-        gains.append(gain)
-    print(f"\nGeometric mean: {geometric_mean(gains):.3g}")
+        (peer, gain), shape = speed_up(A, k), "{:,} x {:,}".format(*A.shape)
+        table.row(name, shape, k, 1e3 * peer, gain)
+        gains[f"{name}, {shape}, k = {k}".removeprefix("4 digits, ")] = gain
+    print(f"\nGeometric mean at everyday sizes: {geometric_mean(gains.values()):.3g}")
+    return gains
 
 
 def factorisations(_: Namespace) -> None:

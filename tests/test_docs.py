@@ -33,6 +33,8 @@ def test_examples_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
         printed = capsys.readouterr().out
         assert example[2] is None or printed == example[2]
     plt.close("all")
+    for picture in tmp_path.glob("*.png"):
+        assert f"]({picture.name})" in PAGES[page]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
