@@ -29,8 +29,8 @@ _UNIT_DIAGONAL = "rbf", "laplacian", "chi2"
 class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Approximate a kernel's feature map, with landmarks that are chosen and not drawn at random.
 
-    It replaces ``sklearn.kernel_approximation.Nystroem``. `fit` takes about the time and the
-    memory that `transform` does on the same samples.
+    It replaces ``sklearn.kernel_approximation.Nystroem``. `fit` takes one to three times as long as
+    `transform` does on the same samples, and as much memory.
 
     There are always `n_components` features, or one for each sample if there are fewer. Beyond the
     kernel's numerical rank the landmarks are random. If the kernel is visibly not positive
