@@ -39,9 +39,7 @@ class Tuning:
     small_entries: int = 2**21  # one pivot at a time is quickest while A stays in cache,
     small_work: int = 10**8  # and up to so many products
     fewest_pivots: int = 4  # so few beat a sketch even at twice those entries
-    gram_speed: int = (
-        12  # tall input leaves for its Gram matrix at a share of `small_work` this small
-    )
+    gram_speed: int = 12  # tall input, which has a Gram matrix, gets this much less work
     few_pivots: int = 40  # fewer do not repay a copy of A; half as many do if it is large
     panel_aspect: int = 16  # panels are slow unless d**2 is this many times n
     tall_ratio: int = 6  # with fewer rows a column, factoring A costs less than reducing it first

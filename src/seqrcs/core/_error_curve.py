@@ -73,20 +73,19 @@ def error_curve(
     chosen = check_selection("selection", selection, A, source)
     goal = None if target is None else read_target(A, source, target)
     source, rounding = standardised(source, center, check_flag("scale", scale) or goal is not None)
-    columns = None
+    shape = source.shape if goal is None else goal.shape
+    is_large = min(shape) > max(tuning().largest_svd, 4 * len(chosen))
     if goal is not None:
-        columns, source = (
-            source.take(chosen),
-            DenseSource(centred_target(goal, center, source.dtype)),
-        )
-    if is_large := min(source.shape) > max(tuning().largest_svd, 4 * len(chosen)):
+        columns, goal = source.take(chosen), centred_target(goal, center, source.dtype)
+        source = DenseSource(goal)
+        if not is_large:
+            sigma = scipy.linalg.svdvals(goal)
+    elif is_large:
         source = survey(source).source
-        columns = source.take(chosen) if columns is None else columns
-    elif columns is None:
+        columns = source.take(chosen)
+    else:
         factor, columns, sigma, _ = condensed(source, chosen)
         source = DenseSource(factor)
-    else:
-        sigma = scipy.linalg.svdvals(source.whole())
     own = None if rounding is None else rounding[chosen]
     basis = independent_basis(np.arange(len(chosen)), columns, own)
     counts = np.arange(len(chosen) + 1)

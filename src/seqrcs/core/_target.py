@@ -111,9 +111,7 @@ def _at_hand(matrix: ColumnSource, goal: Array | None, k: int) -> tuple[ColumnSo
         F = row_factor(rows if goal is None else StackedSource(goal.T, rows), digits=0.5).rounded()
         return DenseSource(np.array(F[:, width:])), None if goal is None else F[:, :width].copy()
     if d * n <= tuning().dense_entries or (goal is not None and not matrix.is_sparse):
-        loaded = DenseSource(matrix.whole())
-        loaded.name, loaded.locate = matrix.name, matrix.locate
-        return loaded, goal
+        return DenseSource.holding(matrix), goal
     return matrix, goal
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..._runtime import Array, Indices, parallel_map, tuning
 from ..._runtime.blocks import gather, ranges, unit_stride_axis
 from ..._runtime.threads import worker_count
-from .base import LocalSource, even_edges
+from .base import ColumnSource, LocalSource, even_edges
 
 
 class DenseSource(LocalSource):
@@ -19,6 +19,13 @@ class DenseSource(LocalSource):
         super().__init__((array.shape[0], array.shape[1]), array.dtype if dtype is None else dtype)
         self.array = array
         self.is_in_place = array.dtype == self.dtype and unit_stride_axis(array) is not None
+
+    @staticmethod
+    def holding(source: ColumnSource) -> "DenseSource":
+        """Load a source. It keeps its name for messages, and passes over it no longer count."""
+        loaded = DenseSource(source.whole())
+        loaded.name, loaded.locate = source.name, source.locate
+        return loaded
 
     def block_width(self) -> int:
         rows = max(self.shape[0], 1)

@@ -51,7 +51,7 @@ class Design:
                 UserWarning,
             )
             found = self._eliminate(replace(rule, is_refused=is_inflated | before))
-        is_refused = is_inflated & (found.residuals > found.limits(slice(None)))
+        is_refused = is_inflated & ~found.is_explained()
         found.inflations[is_refused] = peaks[is_refused]
         return found
 

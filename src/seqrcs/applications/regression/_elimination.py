@@ -92,6 +92,10 @@ class Elimination:
         """Return the largest residuals at which some columns are dropped."""
         return np.maximum(self.noise[columns], self._rule.tolerances[columns])
 
+    def is_explained(self, columns: slice = slice(None)) -> Array:
+        """Flag the columns whose residuals are within those limits."""
+        return self.residuals[columns] <= self.limits(columns)
+
     def coefficients(self, columns: Indices) -> Array:
         """Return the least-squares coefficients of some columns on the kept ones before each."""
         coordinates = self._work[: self.rank, self._places[columns]]
@@ -156,15 +160,14 @@ class Elimination:
             noise[magnified] = np.clip(credible, plain[magnified], noise[magnified])
         self.noise[run] = noise
         if self._inflation:
-            is_explained = self.residuals[run] <= self.limits(run)
-            residuals = np.where(is_explained, 0, self.residuals[run])
+            residuals = np.where(self.is_explained(run), 0, self.residuals[run])
             self.inflations[run] = self._inflation.peaks(run, coefficients, residuals)
         count = count_leading(self._is_dropped(run))
         tails[:, :count] = 0
         return count
 
     def _is_dropped(self, run: slice) -> Array:
-        flags, rule = self.residuals[run] <= self.limits(run), self._rule
+        flags, rule = self.is_explained(run), self._rule
         if rule.max_vif is not None:
             flags |= self.inflations[run] > rule.max_vif
         return flags if rule.is_refused is None else flags | rule.is_refused[run]

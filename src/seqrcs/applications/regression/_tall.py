@@ -22,9 +22,7 @@ def eliminate_tall(first: RowFactor, weights: Array, rule: Rule) -> Elimination:
         found = Elimination(
             np.multiply(reduced.factor, weights, order="F"), rule, is_triangular=True
         )
-        cancels = (found.residuals <= found.limits(slice(None))) | (
-            found.terms > _HARMLESS * found.residuals
-        )
+        cancels = found.is_explained() | (found.terms > _HARMLESS * found.residuals)
         columns = np.flatnonzero(cancels & (weights > 0))
         V = found.combinations(columns) * weights[:, None]
         if _is_sure(found, columns, np.sqrt(reduced.errors(np.arange(len(V)), V))):

@@ -32,8 +32,4 @@ def loaded_if_needed(source: ColumnSource, request: Request) -> ColumnSource:
 
 def loaded(source: ColumnSource) -> ColumnSource:
     """Return the source in memory, where passes over it no longer count."""
-    if not source.out_of_core:
-        return source
-    copy = DenseSource(source.whole())
-    copy.name, copy.locate = source.name, source.locate
-    return copy
+    return DenseSource.holding(source) if source.out_of_core else source

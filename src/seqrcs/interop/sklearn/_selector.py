@@ -148,29 +148,36 @@ def _as_target(y: Any, n_samples: int) -> Array:
         )
     if values.size != n_samples:
         return finite_array(values, "y")
-    values, items = values.ravel(), values.ravel().tolist()
-    if values.dtype == object and all(isinstance(item, numbers.Number) for item in items):
-        values = np.array(items)
+    values = values.ravel()
+    if values.dtype == object and all(isinstance(item, numbers.Number) for item in values):
+        values = np.array(values.tolist())
     if values.dtype.kind in "OSUT":
-        if missing := [i for i, item in enumerate(items) if _is_gap(item)]:
+        if missing := [i for i, item in enumerate(values.tolist()) if _is_gap(item)]:
             raise ValueError(f"y has no class at row {missing[0]}; drop or fill such rows first")
         values = values.astype(str)
     else:
         responses = finite_array(values, "y")
-        most = min(
-            2 * math.sqrt(n_samples), math.inf if values.dtype.kind in "biu" else _FEW_CLASSES
-        )
-        is_whole = values.dtype.kind != "c" and not (responses % 1).any()
-        if not (is_category or (is_whole and len(np.unique(values)) <= most)):
+        if not (is_category or _holds_classes(values)):
             return responses
-        if not is_category and (count := len(np.unique(values))) > _FEW_CLASSES:
-            warn(
-                f"y is read as {count} classes; pass floats if it is a response, or strings or "
-                "categories if that is right",
-                UserWarning,
-            )
     classes, codes = np.unique(values, return_inverse=True)
     return np.equal.outer(codes, np.arange(len(classes)))
+
+
+def _holds_classes(values: Array) -> bool:
+    """Tell whether finite numbers are few and whole, and warn where they could be counts."""
+    is_integer = values.dtype.kind in "biu"
+    if not is_integer and (values.dtype.kind == "c" or (values % 1).any()):
+        return False
+    count = len(np.unique(values))
+    if count > min(2 * math.sqrt(len(values)), math.inf if is_integer else _FEW_CLASSES):
+        return False
+    if count > _FEW_CLASSES:
+        warn(
+            f"y is read as {count} classes; pass floats if it is a response, or strings or "
+            "categories if that is right",
+            UserWarning,
+        )
+    return True
 
 
 def _is_gap(item: Any) -> bool:
