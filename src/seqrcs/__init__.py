@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from . import applications, gallery, interop, plot
 
 __all__ = ["applications", "core", "gallery", "interop", "plot", "select_columns"]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -251,9 +251,10 @@ def test_nothing_to_choose(n, size):
         assert_array_equal(result.solve(np.ones(n), 0.5), np.full(n, 2))
 
 
-def test_the_shifted_solve(dtype):
+@pytest.mark.parametrize("k", [1, 20])
+def test_the_shifted_solve(dtype, k):
     A = random((30, 3000), dtype)
-    result = pivoted_cholesky(A.conj().T[:300] @ A[:, :300], 20, rng=0)
+    result = pivoted_cholesky(A.conj().T[:300] @ A[:, :300], k, rng=0)
     F = result.factor.astype(complex)
     for B in random(300, dtype), random((300, 3), complex):
         for shift in 5, 70.0:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from ..._inputs.arguments import check_real
@@ -97,7 +96,7 @@ class PivotedCholesky:
             return np.empty(0), np.empty((0, 0))
         with one_threaded_level():
             products = gram(DenseSource(self.factor.T)).conj()
-        values, vectors = scipy.linalg.eigh(products, driver="evd")
+        values, vectors = np.linalg.eigh(products)  # SciPy 1.13's "evd" fails at size 1
         return np.maximum(values, 0), vectors
 
     def _choice(self) -> Choice:

@@ -6,7 +6,6 @@ from contextlib import nullcontext
 from typing import Any, Self
 
 import numpy as np
-import scipy.linalg
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.metrics.pairwise import KERNEL_PARAMS, pairwise_kernels
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -163,15 +162,15 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
 
 def _inverse_root(block: Array) -> Array:
     """Return the pseudoinverse's root. As in scikit-learn, a negative eigenvalue keeps its sign."""
-    wide, noise = block.astype(float), 4 * eps(block.dtype)
+    wide, noise = np.asarray_chkfinite(block, float), 4 * eps(block.dtype)
     # Each entry is rounded at the scale of its own two points, so noise shows at a unit diagonal.
     units = np.sqrt(np.where(wide.diagonal() > 0, wide.diagonal(), 1))
-    values, vectors = scipy.linalg.eigh(wide / units / units[:, None], driver="evd")
+    values, vectors = np.linalg.eigh(wide / units / units[:, None])
     if is_indefinite := values[0] < -math.sqrt(noise) * values[-1]:
-        values, vectors = scipy.linalg.eigh(wide, driver="evd")
+        values, vectors = np.linalg.eigh(wide)
     is_signal = (np.abs(values) if is_indefinite else values) > noise * np.abs(values).max()
     values, vectors = values[is_signal], vectors[:, is_signal]
     weights = np.sign(values) / np.sqrt(np.abs(values))
     if not is_indefinite and len(values) and (units != 1).any():
-        vectors, weights, _ = scipy.linalg.svd(vectors * weights / units[:, None], False)
+        vectors, weights, _ = np.linalg.svd(vectors * weights / units[:, None], False)
     return ((vectors * weights) @ vectors.T).astype(block.dtype)
