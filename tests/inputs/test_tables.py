@@ -59,6 +59,17 @@ def test_results_carry_the_column_names(table):
         select_columns(table, 1, include=["z"])
 
 
+def test_the_labels_work_as_an_index(table):
+    labels = select_columns(table, 3).labels
+    names = labels.tolist()
+    assert labels.is_unique
+    assert labels.get_loc(names[1]) == 1
+    assert labels.union(NAMES).tolist() == labels.join(pd.Index(NAMES), how="outer").tolist()
+    assert labels.sort_values().intersection(pd.Index(NAMES)).tolist() == sorted(names)
+    assert pd.Series(range(3), labels)[names[::-1]].tolist() == [2, 1, 0]
+    assert pd.DataFrame(A, columns=NAMES)[labels].columns.tolist() == names
+
+
 def test_masks_go_by_their_labels_or_else_by_position(table):
     mask = [False, True, False, False, True]
     backwards = pd.Series(mask, NAMES)[::-1]

@@ -160,6 +160,13 @@ def _marked_type() -> type:
         def __bool__(self) -> bool:
             return len(self) > 0
 
+        # pandas compares and looks up strings of its own dtype only in a plain Index.
+        def equals(self, other: Any) -> bool:
+            return pd.Index(self.array, dtype=self.dtype).equals(other)
+
+        def _get_engine_target(self) -> Any:
+            return pd.Index(self.array, dtype=self.dtype)._get_engine_target()
+
         def __reduce__(self) -> Any:
             return pd.Index(self.tolist(), dtype=self.dtype, name=self.name).__reduce__()
 
