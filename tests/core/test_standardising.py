@@ -28,6 +28,7 @@ from oracles import (
 from seqrcs import select_columns
 from seqrcs.core import certify, error_curve
 from strategies import (
+    as_if_large,
     bounds,
     cases,
     constraints,
@@ -207,3 +208,15 @@ def test_the_error_curve_ends_at_the_certificate():
         assert curve.errors[[0, -1]] == pytest.approx([1, found.certificate.residual])
     assert error_curve(np.zeros((3, 4)), [1]).errors.tolist() == [0, 0]
     assert error_curve(np.empty((0, 4)), []).best.tolist() == [0]
+
+
+@pytest.mark.parametrize("shape", [(30, 40), (40, 30)])
+@pytest.mark.parametrize("options", [{"objective": "error"}, {"explained": 0.3}])
+def test_the_search_by_error_takes_centred_sparse_input_that_stays_sparse(shape, options):
+    A = random(shape) * (random(shape, seed=1) > 0.5)
+    with as_if_large():
+        found = select_columns(scipy.sparse.csr_array(A), 5, **options, **BOTH, rng=0)
+    Z = standardise(A)
+    error = projection_error(Z, found.indices)
+    assert found.certificate.residual == pytest.approx(error)
+    assert error < projection_error(Z, scipy.linalg.qr(Z, pivoting=True)[2][: found.rank])

@@ -71,6 +71,7 @@ def test_a_mask_along_one_dimension_covers_the_other():
     assert named(STACKED, FIELD.lon > 2) == [2, 5, 8]
 
 
+@pytest.mark.filterwarnings("ignore:include and exclude leave")  # random cells may well do so
 @settings(max_examples=settings().max_examples // 4)
 @given(seeds, st.sampled_from([deim, pod_deim]), *[st.booleans()] * 4)
 def test_masks_and_costs_follow_the_grid(

@@ -101,15 +101,22 @@ def column_owners(block: Block) -> Indices:
     return np.repeat(np.arange(block.shape[1]), np.diff(block.indptr))
 
 
+def _column_sums(block: Block, terms: Array) -> Array:
+    """Sum one term for each stored entry down the columns; in pairs, unlike `bincount`."""
+    sums, starts = np.zeros(block.shape[1]), block.indptr
+    filled = np.flatnonzero(starts[1:] > starts[:-1])
+    sums[filled] = np.add.reduceat(terms, starts[filled], dtype=float)
+    return sums
+
+
 @np.errstate(all="ignore")
 def _sparse_squared_norms(block: Block) -> Array:
-    width = block.shape[1]
     if not isinstance(block, Shifted):
-        return np.bincount(column_owners(block), abs2(block.data), width)
-    sparse, owners = block.sparse, column_owners(block.sparse)
-    left, squares = block.left[sparse.indices], abs2(block.left)
-    stored = np.bincount(owners, abs2(sparse.data - left * block.right[owners]), width)
-    at_zeros = squares.sum(dtype=np.float64) - np.bincount(owners, squares[sparse.indices], width)
+        return _column_sums(block, abs2(block.data))
+    sparse, squares = block.sparse, abs2(block.left)
+    shifts = block.left[sparse.indices] * block.right[column_owners(sparse)]
+    at_zeros = squares.sum(dtype=np.float64) - _column_sums(sparse, squares[sparse.indices])
+    stored = _column_sums(sparse, abs2(sparse.data - shifts))
     return stored + np.maximum(at_zeros, 0) * abs2(block.right)
 
 

@@ -30,14 +30,21 @@ def tiny(dtype: Any) -> float:
     return float(np.finfo(dtype).tiny)
 
 
+def own_rounding(terms: Any, dtype: Any) -> Any:
+    """Return the rounding error of combining `terms` columns, relative to the longest.
+
+    The roundings add up like a random walk. Products of rank 1 to 400, formed and factored in
+    working precision, leave residuals of about a third of this.
+    """
+    return eps(dtype) * (4 + 1.5 * terms**0.5)
+
+
 def noise_floor(terms: Any, dtype: Any) -> Any:
     """Return the rounding noise in a combination of `terms` columns, relative to the longest.
 
-    The roundings add up like a random walk. Products of rank 1 to 400, formed and factored in
-    working precision, leave residuals of about a third of the first term. The second allows for
-    what was done to the data before, such as centring it, which is usually in double precision.
+    It allows for what was done to the data before, such as centring it in double precision.
     """
-    return eps(dtype) * (4 + 1.5 * terms**0.5) + 32 * eps(np.float64)
+    return own_rounding(terms, dtype) + 32 * eps(np.float64)
 
 
 @lru_cache(64)

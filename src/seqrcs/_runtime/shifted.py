@@ -52,7 +52,7 @@ class Shifted:
         return Shifted(self.sparse * factor, self.left * factor, self.right)
 
     def __matmul__(self, other: Array) -> Array:
-        return self.sparse @ other - np.outer(self.left, self.right @ other)
+        return self.sparse @ other - np.multiply.outer(self.left, self.right @ other)
 
 
 def stored_part(block: Any) -> Any:

@@ -60,6 +60,7 @@ def least_norm(U, indices, M):
 X, MASS, STIFFNESS = line(150)
 
 
+@pytest.mark.filterwarnings("ignore:include and exclude leave")
 @settings(max_examples=settings().max_examples // 3)
 @given(
     st.sampled_from(DTYPES),

@@ -1,5 +1,7 @@
 """Ranks, tolerances and certificates down to the rounding noise, however long the columns are."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -19,8 +21,10 @@ from oracles import (
     random,
     residual,
     rounding,
+    score_tolerance,
 )
 from seqrcs import select_columns
+from seqrcs._runtime.blocks import squared_norms
 from seqrcs.core import CountSketch, LessRows, certify, leverage_scores, qrcp, se_qrcs, srrqr
 from strategies import objectives, seeds
 
@@ -44,6 +48,23 @@ def test_a_certificate_of_long_single_precision_columns_is_exact(layout):
     for certificate in (select_columns(layout(A), 2).certificate, certify(layout(A), [0, 1])):
         assert certificate.residual == pytest.approx(projection_error(A, [0, 1]), rel=1e-5)
         assert certificate.f == pytest.approx(1, rel=1e-5)
+
+
+def test_full_sparse_columns_are_summed_as_accurately_as_dense_ones():
+    A = np.full((100_000, 3), [0.1, 0, 0.3])
+    A[::2, 2] = 0.7
+    exact = np.sqrt((0.3**2 + 0.7**2) / 2) / 0.1
+    found = np.sqrt(squared_norms(scipy.sparse.csc_array(A)))
+    assert found[1] == 0
+    assert found[2] / found[0] == pytest.approx(exact, rel=8 * eps(A), abs=0)
+
+
+def test_swaps_go_on_down_to_the_rounding_of_the_scores():
+    A = decays(21, 25)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "could not reach f")
+        found = select_columns(A, rtol=0, f=1.01, rng=0)
+    assert found.certificate.f <= 1 + score_tolerance(A, found.indices)
 
 
 def test_long_single_precision_columns_resolve_all_their_digits():

@@ -60,6 +60,12 @@ def test_each_step_is_the_best_of_all(kind, form):
     assert 2 <= made < 39
 
 
+def test_a_pivot_that_takes_nearly_all_the_error_is_still_the_best():
+    A = standardise(graded(3, 114, 1e-5), center=False)
+    found = select_columns(A, 2, objective="error", rng=0)
+    assert projection_error(A, found.indices) <= (1 + 1e-6) * forward_error(A, 2)
+
+
 @given(st.integers(3, 40), st.integers(3, 300), st.floats(0.1, 6), st.booleans(), seeds, st.data())
 def test_it_is_never_above_forward_selection(d, n, digits, is_scaled, seed, data):
     A = graded(d, n, 10**-digits, seed=seed)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from oracles import (
     assert_certified,
     decays,
+    double,
     eps,
     gaussian_kernel,
     graded,
@@ -79,7 +80,8 @@ def test_it_never_loses_to_the_default(case, data, embedding, rtol, seed):
             for objective in ("error", "volume")
         )
     )
-    assert by_error <= by_volume * (1 + eps(A) ** 0.5)
+    # Where both span A exactly, the two figures are the oracle's own rounding errors.
+    assert by_error <= max(by_volume * (1 + eps(A) ** 0.5), 4 * eps(double(A)) * np.linalg.norm(A))
 
 
 def test_an_outlier_is_passed_over():

@@ -19,7 +19,8 @@ class Centres:
     """What to subtract from each variable.
 
     A large mean subtracts exactly from the entries near it. Its remainder is what it lost in being
-    rounded, which would otherwise stay behind as a constant.
+    rounded, which would otherwise stay behind as a constant. A sparse variable that `is_filled` is
+    centred explicitly, so that the implicit shifts of the others never cancel more than a bit.
     """
 
     means: Array

@@ -10,7 +10,7 @@ from ..._inputs.sources import ColumnSource
 from ..._runtime import Array, Indices, tuning
 from ..._runtime.blas import solve_triangular_in_place
 from ..._runtime.blocks import ranges, squared_norms
-from ..._runtime.noise import eps, magnified_floor, noise_floor
+from ..._runtime.noise import eps, magnified_floor, noise_floor, own_rounding
 from .factors import Factors, OfColumns
 
 _PANEL = 96
@@ -104,7 +104,7 @@ class Basis:
 
     def score_noise(self, longest: float, first: int = 0) -> float:
         """Estimate the rounding error of a score, from that of a column."""
-        uncertainty = noise_floor(self.rank, self.dtype) * longest
+        uncertainty = own_rounding(self.rank, self.dtype) * longest
         return 8 * eps(self.dtype) + uncertainty * self.omega_max(first)
 
     def noise_over_distance(self) -> float:

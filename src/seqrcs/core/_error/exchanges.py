@@ -31,6 +31,7 @@ from .._reduce.gram import gram
 from .kernels import Figures, best_exchange, directions, exchange, turn_span
 
 _MOST_MISSES = 8  # candidates that fall short of their promise, before the search ends
+_NEARLY_ALL = 0.99
 
 
 class Exchanges:
@@ -98,7 +99,10 @@ class Exchanges:
                 scaled = weights / self._unit
                 captured = float(np.vdot(scaled, scaled).real)
                 gain = captured - self._loss(slot)
-                if length > floor and gain > least and gain >= promise - abs(promise) / 10:
+                is_kept = gain > least and gain >= promise - abs(promise) / 10
+                # Where a gain takes nearly all the error, its last digits decide what is left.
+                is_ranked = not self._age or gain < _NEARLY_ALL * self._error
+                if length > floor and is_kept and is_ranked:
                     self._error = max(self._error - gain, 0)
                     self._make(slot, j, length, captured, weights, scaled)
                     return True
