@@ -8,6 +8,7 @@ import time
 import tracemalloc
 from functools import partial
 
+import cloudpickle
 import dask
 import dask.array as da
 import h5py
@@ -170,6 +171,23 @@ def test_only_summaries_reach_the_client(client, monkeypatch):
     with dask.config.set(scheduler=client):
         assert select_columns(lazy, 10, rng=0).certificate.f <= 2
     assert 0 < sum(received) < 0.01 * lazy.nbytes
+
+
+@pytest.mark.parametrize("objective", ["volume", "error"])
+@pytest.mark.parametrize(("d", "n", "k"), [(60, 200_000, 60), (60, 200_000, 40), (60, 200_000, 5)])
+@pytest.mark.usefixtures("small_cache")
+def test_only_the_chosen_columns_travel_to_the_workers(d, n, k, objective, monkeypatch):
+    sent, fold = [], chunked.DaskSource.fold
+
+    def measured(self, label, visit, merge):
+        sent.append(len(cloudpickle.dumps((visit, merge))))
+        return fold(self, label, visit, merge)
+
+    monkeypatch.setattr(chunked.DaskSource, "fold", measured)
+    lazy = da.random.default_rng(0).standard_normal((d, n), chunks=(d, n // 4))
+    select_columns(lazy, k, f=1.05, objective=objective, rng=0)
+    assert len(sent) > 1
+    assert max(sent) < 20 * d * d * lazy.itemsize
 
 
 def test_an_interrupt_leaves_no_work_on_the_cluster(client, monkeypatch):

@@ -147,3 +147,7 @@ class Packed(Factors):
 
     def leading(self, count: int) -> Factors:
         return Packed(self._source, self._indices[:count], self._packed, self._tau[:count])
+
+    def __reduce__(self) -> Any:
+        # A scan takes its basis to Dask's workers, which must not get all candidates with it.
+        return Explicit, (self.columns(), self.q(), self.r())
