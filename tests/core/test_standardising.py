@@ -18,6 +18,7 @@ from oracles import (
     counts,
     eps,
     graded,
+    lapack_pivots,
     of_rank,
     projection_error,
     random,
@@ -219,4 +220,4 @@ def test_the_search_by_error_takes_centred_sparse_input_that_stays_sparse(shape,
     Z = standardise(A)
     error = projection_error(Z, found.indices)
     assert found.certificate.residual == pytest.approx(error)
-    assert error < projection_error(Z, scipy.linalg.qr(Z, pivoting=True)[2][: found.rank])
+    assert error < projection_error(Z, lapack_pivots(Z, found.rank))

@@ -101,22 +101,22 @@ def column_owners(block: Block) -> Indices:
     return np.repeat(np.arange(block.shape[1]), np.diff(block.indptr))
 
 
-def _column_sums(block: Block, terms: Array) -> Array:
+def column_sums(block: Block, terms: Array) -> Array:
     """Sum one term for each stored entry down the columns; in pairs, unlike `bincount`."""
-    sums, starts = np.zeros(block.shape[1]), block.indptr
+    sums, starts = np.zeros(block.shape[1], np.result_type(terms, np.float64)), block.indptr
     filled = np.flatnonzero(starts[1:] > starts[:-1])
-    sums[filled] = np.add.reduceat(terms, starts[filled], dtype=float)
+    sums[filled] = np.add.reduceat(terms, starts[filled], dtype=sums.dtype)
     return sums
 
 
 @np.errstate(all="ignore")
 def _sparse_squared_norms(block: Block) -> Array:
     if not isinstance(block, Shifted):
-        return _column_sums(block, abs2(block.data))
+        return column_sums(block, abs2(block.data))
     sparse, squares = block.sparse, abs2(block.left)
     shifts = block.left[sparse.indices] * block.right[column_owners(sparse)]
-    at_zeros = squares.sum(dtype=np.float64) - _column_sums(sparse, squares[sparse.indices])
-    stored = _column_sums(sparse, abs2(sparse.data - shifts))
+    at_zeros = squares.sum(dtype=np.float64) - column_sums(sparse, squares[sparse.indices])
+    stored = column_sums(sparse, abs2(sparse.data - shifts))
     return stored + np.maximum(at_zeros, 0) * abs2(block.right)
 
 

@@ -13,6 +13,7 @@ from ..._runtime import NO_INDICES, Array, Block, Indices
 from ..._runtime.blocks import (
     abs2,
     column_owners,
+    column_sums,
     is_dense,
     multiply,
     ranges,
@@ -170,9 +171,7 @@ def _of_sparse(block: Block) -> _Moments:
     owners, stored = column_owners(block), np.diff(block.indptr)
 
     def averages(terms: Array, at_zeros: Any = 0) -> Array:
-        sums = np.zeros(len(stored), terms.dtype)
-        sums[stored > 0] = np.add.reduceat(terms, block.indptr[:-1][stored > 0])
-        return (sums + (count - stored) * at_zeros) / count
+        return (column_sums(block, terms) + (count - stored) * at_zeros) / count
 
     means, units = averages(values), np.maximum(averages(np.abs(values)), np.finfo(float).tiny)
     values -= means[owners]
