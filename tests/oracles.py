@@ -1,6 +1,7 @@
 """Slow, plain references that share no code with the library."""
 
 import tracemalloc
+from functools import lru_cache
 
 import numpy as np
 import scipy.linalg
@@ -39,10 +40,15 @@ def random(shape, dtype=np.float64, seed=0):
     return values.astype(dtype)
 
 
+@lru_cache(16)  # the cases of one test mostly share their matrix
+def _orthonormal(shape, dtype, seed):
+    return np.linalg.qr(random(shape, dtype, seed))[0]
+
+
 def with_spectrum(d, n, sigma, dtype=np.float64, seed=0):
     wide = np.result_type(dtype, np.float64)
-    U = np.linalg.qr(random((d, len(sigma)), wide, seed))[0]
-    V = np.linalg.qr(random((n, len(sigma)), wide, seed + 1))[0]
+    U = _orthonormal((d, len(sigma)), wide, seed)
+    V = _orthonormal((n, len(sigma)), wide, seed + 1)
     return ((U * sigma) @ V.conj().T).astype(dtype)
 
 

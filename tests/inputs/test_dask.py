@@ -59,7 +59,8 @@ def test_sparse_chunks_give_the_answers_of_the_sparse_matrix(shape, chunks, kind
 
 
 def test_a_lazily_read_anndata_stays_sparse(tmp_path):
-    X = scipy.sparse.random_array((3000, 20_000), density=3e-4, format="csr", random_state=0)
+    rng = np.random.default_rng(0)  # given an integer, SciPy would shuffle every position
+    X = scipy.sparse.random_array((3000, 20_000), density=3e-4, format="csr", random_state=rng)
     cells = anndata.AnnData(X)
     cells.write_h5ad(tmp_path / "cells.h5ad")
     lazy, found = anndata.experimental.read_lazy(tmp_path / "cells.h5ad"), []
