@@ -41,14 +41,18 @@ def random(shape, dtype=np.float64, seed=0):
 
 
 @lru_cache(16)  # the cases of one test mostly share their matrix
-def _orthonormal(shape, dtype, seed):
+def _random_q(shape, dtype, seed):
     return np.linalg.qr(random(shape, dtype, seed))[0]
+
+
+def orthonormal(n, m, dtype=np.float64, seed=0):
+    return _random_q((n, m), np.result_type(dtype, np.float64), seed).astype(dtype)
 
 
 def with_spectrum(d, n, sigma, dtype=np.float64, seed=0):
     wide = np.result_type(dtype, np.float64)
-    U = _orthonormal((d, len(sigma)), wide, seed)
-    V = _orthonormal((n, len(sigma)), wide, seed + 1)
+    U = orthonormal(d, len(sigma), wide, seed)
+    V = orthonormal(n, len(sigma), wide, seed + 1)
     return ((U * sigma) @ V.conj().T).astype(dtype)
 
 

@@ -174,9 +174,10 @@ def test_only_summaries_reach_the_client(client, monkeypatch):
 
 
 @pytest.mark.parametrize("objective", ["volume", "error"])
-@pytest.mark.parametrize(("d", "n", "k"), [(60, 200_000, 60), (60, 200_000, 40), (60, 200_000, 5)])
+@pytest.mark.parametrize("k", [60, 40, 5])
 @pytest.mark.usefixtures("small_cache")
-def test_only_the_chosen_columns_travel_to_the_workers(d, n, k, objective, monkeypatch):
+def test_only_the_chosen_columns_travel_to_the_workers(k, objective, monkeypatch):
+    d, n = 60, 200_000
     sent, fold = [], chunked.DaskSource.fold
 
     def measured(self, label, visit, merge):

@@ -10,13 +10,18 @@ import scipy.linalg
 import scipy.sparse
 import zarr
 
-from oracles import double, eps, lapack_pivots, of_rank, random, relative, with_spectrum
+from oracles import (
+    double,
+    eps,
+    lapack_pivots,
+    of_rank,
+    orthonormal,
+    random,
+    relative,
+    with_spectrum,
+)
 from seqrcs.applications import deim, pod_deim
 from seqrcs.core import CountSketch, LessEntries, LessRows
-
-
-def orthonormal(n, m, dtype=np.float64, seed=0):
-    return np.linalg.qr(random((n, m), np.result_type(dtype, float), seed))[0].astype(dtype)
 
 
 def waves(n, m):

@@ -7,7 +7,7 @@ import tensorly as tl
 from tensorly.datasets import load_IL2data
 from threadpoolctl import threadpool_limits
 
-from oracles import double, eps, random, relative
+from oracles import double, eps, orthonormal, random, relative
 from seqrcs import gallery
 from seqrcs._inputs.arrays import unfolding
 from seqrcs._inputs.sources import Ledger
@@ -25,9 +25,7 @@ VARIANTS = [
 
 def tucker(shape, ranks, dtype=np.float64):
     wide = np.result_type(dtype, np.float64)
-    factors = [
-        np.linalg.qr(random(s, wide, i))[0] for i, s in enumerate(zip(shape, ranks, strict=True))
-    ]
+    factors = [orthonormal(*s, wide, i) for i, s in enumerate(zip(shape, ranks, strict=True))]
     return tl.tenalg.multi_mode_dot(random(ranks, wide, 9), factors).astype(dtype)
 
 
